@@ -1,0 +1,176 @@
+/* Device memory and its pool. Fresh memory costs far more to touch than recycled memory. */
+#include "kernels/device/device.h"
+
+enum { MAX_IDLE_BUFFERS = 256, MIN_IDLE_BYTES = 32 << 20 };
+
+static atomic_uint_fast64_t last_id;
+
+/* Sizes are rounded up by at most an eighth, so that similar requests share buffers. */
+static size_t capacity_for(const td_device *device, size_t size) {
+    if (size <= 256)
+        return 256;
+    size_t step = TD_MAX((size_t)1 << (60 - __builtin_clzll(size)), 256);
+    size_t capacity = TD_ROUND_UP(size, step);
+    return TD_MIN(capacity, device->info.max_buffer_bytes);
+}
+
+static void unlink_idle(td_buffer_pool *pool, td_buffer *buffer) {
+    *(buffer->newer ? &buffer->newer->older : &pool->newest) = buffer->older;
+    *(buffer->older ? &buffer->older->newer : &pool->oldest) = buffer->newer;
+    pool->idle_count--;
+    pool->idle_bytes -= buffer->capacity;
+}
+
+/* The pool keeps as much as was once in use at the same time, which is what a repeated call needs.
+ */
+static void trim(td_device *device, bool everything) {
+    td_buffer_pool *pool = &device->pool;
+    for (;;) {
+        pthread_mutex_lock(&pool->lock);
+        size_t allowed = TD_MIN(pool->peak_bytes + MIN_IDLE_BYTES, device->info.memory_bytes / 2);
+        bool over = everything || pool->idle_count > MAX_IDLE_BUFFERS ||
+                    pool->idle_bytes + pool->busy_bytes > allowed;
+        td_buffer *buffer = over ? pool->oldest : NULL;
+        if (buffer)
+            unlink_idle(pool, buffer);
+        pthread_mutex_unlock(&pool->lock);
+        if (!buffer)
+            return;
+        device->calls->free(device, buffer);
+        td_free(buffer);
+    }
+}
+
+void td_buffer_pool_drain(td_device *device) {
+    trim(device, true);
+}
+
+static td_buffer *take_idle(td_buffer_pool *pool, size_t capacity) {
+    td_buffer *best = NULL;
+    pthread_mutex_lock(&pool->lock);
+    for (td_buffer *idle = pool->newest; idle && !(best && best->capacity == capacity);
+         idle = idle->older)
+        if (idle->capacity >= capacity && idle->capacity / 2 < capacity &&
+            (!best || idle->capacity < best->capacity))
+            best = idle;
+    if (best)
+        unlink_idle(pool, best);
+    pthread_mutex_unlock(&pool->lock);
+    return best;
+}
+
+static td_status allocate(td_device *device, size_t capacity, td_buffer **out, td_error *error) {
+    td_buffer *buffer = td_new(td_buffer, 1);
+    if (!buffer)
+        return td_out_of_memory(error);
+    *buffer = (td_buffer){.device = device, .capacity = capacity};
+    td_status status = device->calls->allocate(device, buffer, error);
+    if (status == TD_LIMIT_EXCEEDED) {
+        td_buffer_pool_drain(device);
+        status = device->calls->allocate(device, buffer, error);
+    }
+    if (status == TD_OK)
+        *out = buffer;
+    else
+        td_free(buffer);
+    return status;
+}
+
+/* Counts `capacity` as in use unless the device has no room for it. Checked here because hosts
+ * promise memory that they do not have, and end the process when it is touched. */
+static bool reserve(td_device *device, size_t capacity) {
+    td_buffer_pool *pool = &device->pool;
+    pthread_mutex_lock(&pool->lock);
+    bool fits = pool->busy_bytes + capacity <= device->info.memory_bytes;
+    if (fits) {
+        pool->busy_bytes += capacity;
+        pool->peak_bytes = TD_MAX(pool->peak_bytes, pool->busy_bytes);
+    }
+    pthread_mutex_unlock(&pool->lock);
+    return fits;
+}
+
+static void unreserve(td_buffer_pool *pool, size_t capacity) {
+    pthread_mutex_lock(&pool->lock);
+    pool->busy_bytes -= capacity;
+    pthread_mutex_unlock(&pool->lock);
+}
+
+td_status td_buffer_create(td_device *device, size_t size, td_buffer **out, td_error *error) {
+    *out = NULL;
+    if (size > device->info.max_buffer_bytes)
+        return td_fail(error, TD_LIMIT_EXCEEDED,
+                       "a tensor of %zu bytes is larger than %s can hold, which is %zu", size,
+                       device->info.id, (size_t)device->info.max_buffer_bytes);
+    size_t capacity = capacity_for(device, size);
+    td_buffer *buffer = take_idle(&device->pool, capacity);
+    if (buffer)
+        capacity = buffer->capacity;
+    if (!reserve(device, capacity)) {
+        if (buffer)
+            device->calls->free(device, buffer);
+        td_free(buffer);
+        return td_fail(error, TD_LIMIT_EXCEEDED, "%s has no memory left for %zu more bytes",
+                       device->info.id, size);
+    }
+    if (!buffer) {
+        trim(device, false);
+        td_status status = allocate(device, capacity, &buffer, error);
+        if (status != TD_OK) {
+            unreserve(&device->pool, capacity);
+            return status;
+        }
+    }
+    buffer->id = ++last_id;
+    buffer->size = size;
+    buffer->references = 1;
+    *out = buffer;
+    return TD_OK;
+}
+
+td_status td_buffer_borrow(td_device *cpu, td_bytes bytes, td_buffer **out, td_error *error) {
+    *out = td_new(td_buffer, 1);
+    if (!*out)
+        return td_out_of_memory(error);
+    **out = (td_buffer){.device = cpu,
+                        .id = ++last_id,
+                        .size = bytes.size,
+                        .capacity = bytes.size,
+                        .host = (void *)bytes.data,
+                        .references = 1,
+                        .borrowed = true};
+    return TD_OK;
+}
+
+td_buffer *td_buffer_retain(td_buffer *buffer) {
+    atomic_fetch_add_explicit(&buffer->references, 1, memory_order_relaxed);
+    return buffer;
+}
+
+void td_buffer_release(td_buffer *buffer) {
+    if (!buffer || atomic_fetch_sub(&buffer->references, 1) != 1)
+        return;
+    if (buffer->borrowed) {
+        td_free(buffer);
+        return;
+    }
+    td_device *device = buffer->device;
+    td_buffer_pool *pool = &device->pool;
+    pthread_mutex_lock(&pool->lock);
+    buffer->newer = NULL;
+    buffer->older = pool->newest;
+    *(pool->newest ? &pool->newest->newer : &pool->oldest) = buffer;
+    pool->newest = buffer;
+    pool->idle_count++;
+    pool->idle_bytes += buffer->capacity;
+    pool->busy_bytes -= buffer->capacity;
+    pthread_mutex_unlock(&pool->lock);
+    trim(device, false);
+}
+
+void td_device_close(td_device *device) {
+    if (!device)
+        return;
+    td_buffer_pool_drain(device);
+    device->calls->close(device);
+}

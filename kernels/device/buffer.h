@@ -1,0 +1,47 @@
+/* Counted references to device memory, and the pool that recycles it. Safe across threads. */
+#ifndef TD_DEVICE_BUFFER_H
+#define TD_DEVICE_BUFFER_H
+
+#include "runtime/base/error.h"
+#include "runtime/base/memory.h"
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+typedef struct td_device td_device;
+
+typedef struct td_buffer {
+    td_device *device;
+    uint64_t id;           /* never used twice in a process, even when memory is recycled */
+    size_t size, capacity; /* bytes asked for, and bytes there are */
+    void *host;            /* on the cpu: the bytes, aligned to 64 */
+    uint64_t handle;       /* on other devices */
+    atomic_long references;
+    bool borrowed; /* `host` is someone else's, and is never written */
+    struct td_buffer *newer, *older;
+} td_buffer;
+
+/* Idle buffers, newest first. Zero is an empty pool. */
+typedef struct td_buffer_pool {
+    pthread_mutex_t lock;
+    td_buffer *newest, *oldest;
+    size_t idle_count, idle_bytes, busy_bytes, peak_bytes;
+} td_buffer_pool;
+
+/* The contents are whatever was there before, perhaps another client's: write before reading. */
+TD_MUST_USE td_status td_buffer_create(td_device *device, size_t size, td_buffer **out,
+                                       td_error *error);
+
+/* A cpu buffer over memory, aligned to 64, that outlives it. */
+TD_MUST_USE td_status td_buffer_borrow(td_device *cpu, td_bytes bytes, td_buffer **out,
+                                       td_error *error);
+
+td_buffer *td_buffer_retain(td_buffer *buffer);
+
+/* Accepts NULL. */
+void td_buffer_release(td_buffer *buffer);
+
+/* Gives all idle buffers back to the device. */
+void td_buffer_pool_drain(td_device *device);
+
+#endif

@@ -1,0 +1,6 @@
+td_require(LZ4 liblz4 liblz4-dev)
+
+file(GLOB sources CONFIGURE_DEPENDS */*.c)
+add_library(td_runtime STATIC ${sources})
+target_include_directories(td_runtime PUBLIC ${PROJECT_SOURCE_DIR} include)
+target_link_libraries(td_runtime PUBLIC Threads::Threads m PRIVATE PkgConfig::LZ4)

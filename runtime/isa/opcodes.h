@@ -1,0 +1,39 @@
+/* The opcode table of opcodes.def, as C. */
+#ifndef TD_ISA_OPCODES_H
+#define TD_ISA_OPCODES_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+typedef enum td_opcode {
+#define SECTION(title)
+#define OPCODE(constant, number, ...) constant = (number),
+#include "runtime/isa/opcodes.def"
+#undef OPCODE
+#undef SECTION
+} td_opcode;
+
+enum {
+    TD_ENDS_BLOCK = 1,    /* the next instruction does not follow this one */
+    TD_HOSTED = 2,        /* carried out by the td_host */
+    TD_WRITES_TENSOR = 4, /* changes the elements of an existing tensor */
+};
+
+#define TD_MAX_OPERANDS 10
+
+typedef struct td_opcode_info {
+    td_opcode opcode;
+    const char *name;
+    const char *operands;
+    unsigned cost, flags;
+    const char *meaning;
+} td_opcode_info;
+
+/* Every row, in the table's order. */
+extern const td_opcode_info td_opcodes[];
+extern const size_t td_opcode_count;
+
+/* NULL if no instruction has this number. */
+const td_opcode_info *td_opcode_describe(unsigned number);
+
+#endif

@@ -1,0 +1,110 @@
+/* A verified module. It never changes, so any number of threads may use it at once. */
+#ifndef TD_MODULE_MODULE_H
+#define TD_MODULE_MODULE_H
+
+#include "runtime/base/blake3.h"
+#include "runtime/base/dtype.h"
+#include "runtime/base/text.h"
+
+/* The numbers are stored in modules. Values of TD_KIND_STR and after are td_objects. */
+typedef enum td_kind {
+    TD_KIND_UNIT,
+    TD_KIND_BOOL,
+    TD_KIND_INT,
+    TD_KIND_FLOAT,
+    TD_KIND_STR,
+    TD_KIND_TENSOR,
+    TD_KIND_TUPLE,
+    TD_KIND_LIST,
+} td_kind;
+
+/* Within a module, equal types are the same pointer. Types nest at most 64 deep. */
+typedef struct td_type {
+    td_kind kind;
+    bool holds_tensor;
+    uint32_t count; /* a tuple's fields; 1 for a list */
+    const struct td_type *const *items;
+} td_type;
+
+/* Appends the type as assembly spells it, such as list<int>. */
+void td_type_spell(const td_type *type, td_text *out);
+
+/* A function's parameter or result. For a tensor it may say more, which is checked when a client
+ * calls the function; of results it is only a description. */
+typedef struct td_parameter {
+    const char *name; /* "" for a result without one */
+    const td_type *type;
+    int dtype;                           /* a td_dtype, or -1 for any */
+    int rank;                            /* -1 for any */
+    int64_t shape[TD_MAX_RANK];          /* -1 for any */
+    const char *axis_names[TD_MAX_RANK]; /* a label for an axis of any size, or NULL */
+} td_parameter;
+
+typedef struct td_signature {
+    const char *name;
+    bool exported;
+    uint32_t parameter_count, result_count;
+    const td_parameter *parameters, *results;
+    const td_type *returns; /* unit, the only result's type, or a tuple of several results */
+    bool writes_tensors;    /* it, or a function it calls, has a TD_WRITES_TENSOR instruction */
+} td_signature;
+
+/* Elements in C order, aligned to 64 bytes, that live as long as the module. */
+typedef struct td_tensor_constant {
+    td_dtype dtype;
+    int rank;
+    int64_t shape[TD_MAX_RANK];
+    td_bytes data;
+} td_tensor_constant;
+
+/* One instruction of a module, for error messages. */
+typedef struct td_site {
+    uint32_t function, instruction;
+} td_site;
+
+typedef struct td_module td_module;
+
+#define TD_MAX_MODULE_BYTES ((size_t)1 << 30)
+
+/* Each of these verifies. On failure *out is NULL, and a TD_VERIFY_ERROR numbers the defects. */
+
+/* Copies `bytes`. */
+TD_MUST_USE td_status td_module_load(td_bytes bytes, td_module **out, td_error *error);
+
+/* Takes over memory from td_allocate_aligned, even on failure. */
+TD_MUST_USE td_status td_module_adopt(void *bytes, size_t size, td_module **out, td_error *error);
+
+/* Maps the file, so that its tensors are not copied. The file must not change while it is mapped.
+ */
+TD_MUST_USE td_status td_module_map(const char *path, td_module **out, td_error *error);
+
+td_module *td_module_retain(td_module *module);
+
+/* Accepts NULL. */
+void td_module_release(td_module *module);
+
+/* The module as it was given. */
+td_bytes td_module_bytes(const td_module *module);
+
+const char *td_module_name(const td_module *module);
+
+/* False past the last entry. */
+bool td_module_metadata(const td_module *module, uint32_t index, const char **key,
+                        const char **value);
+
+uint32_t td_module_function_count(const td_module *module);
+const td_signature *td_module_signature(const td_module *module, uint32_t function);
+
+/* Finds an exported function. The TD_NOT_FOUND lists those that there are. */
+TD_MUST_USE td_status td_module_find(const td_module *module, const char *name, uint32_t *out,
+                                     td_error *error);
+
+uint32_t td_module_constant_count(const td_module *module);
+
+/* NULL if the constant is no tensor. */
+const td_tensor_constant *td_module_tensor(const td_module *module, uint32_t constant);
+
+/* Ends the message with the place, such as ", in solve() at model.py:12". */
+void td_module_locate(const td_module *module, td_site site, td_error *error);
+
+#endif
