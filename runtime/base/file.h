@@ -4,6 +4,9 @@
 
 #include "runtime/base/text.h"
 
+/* A TD_IO_ERROR from errno: "cannot <verb> <path>: <cause>". */
+td_status td_file_fail(const char *verb, const char *path, td_error *error);
+
 /* Appends the file to `out`. A file of more than `limit` bytes is TD_LIMIT_EXCEEDED. */
 TD_MUST_USE td_status td_file_read(const char *path, size_t limit, td_text *out, td_error *error);
 
