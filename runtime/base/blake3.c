@@ -87,7 +87,7 @@ static inline __attribute__((always_inline)) void transpose(lanes rows[LANES]) {
 static inline __attribute__((always_inline)) void
 hash_lanes(const uint8_t *data, size_t size, uint64_t counter, td_hash *out, bool can_shuffle) {
     const lanes zero = {0}, index = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-    lanes v[16], m[16];
+    lanes v[16] = {0}, m[16];
     for (int i = 0; i < 8; i++)
         v[i] = zero + initial[i];
     for (size_t at = 0; at < size; at += BLOCK) {
