@@ -2,6 +2,7 @@ cmake_minimum_required(VERSION 3.22)
 project(tensord VERSION 0.1.0 LANGUAGES C)
 
 option(TENSORD_TESTS "Build the C tests" OFF)
+option(TENSORD_BINDINGS "Build the Python extension" OFF)
 option(TENSORD_WERROR "Treat compiler warnings as errors" OFF)
 set(TENSORD_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
 
@@ -42,6 +43,10 @@ endfunction()
 
 add_subdirectory(runtime)
 add_subdirectory(kernels)
+
+if(TENSORD_BINDINGS)
+  add_subdirectory(python-bindings)
+endif()
 
 if(TENSORD_TESTS)
   enable_testing()

@@ -1,0 +1,5 @@
+"""`python -m tensord` is the `tensord` command."""
+
+from tensord._program import main
+
+main()

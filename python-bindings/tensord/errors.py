@@ -1,0 +1,120 @@
+"""The exceptions of tensord. A client is usable after every one of them."""
+
+import concurrent.futures
+
+
+class Error(Exception):
+    """The base of all of tensord's exceptions."""
+
+    __str__ = Exception.__str__  # Or KeyError would put quotes round the message.
+
+
+class InvalidArgument(Error, TypeError, ValueError):
+    """An argument is missing, or has the wrong type or value."""
+
+
+class NotFound(Error, KeyError):
+    """There is no such module, function or device."""
+
+
+class IoError(Error, OSError):
+    """A file or a process could not be opened, read or written."""
+
+
+class CompileError(Error):
+    """Source text has a mistake."""
+
+
+class VerifyError(Error):
+    """A module is damaged or breaks a rule of the machine. The message lists the defects."""
+
+
+class ShapeError(Error, ValueError):
+    """Shapes or element types do not fit an operation or a parameter."""
+
+
+class Trap(Error):
+    """A running function met a fault. Where Python has an exception for it, a trap is that too."""
+
+
+class OverflowTrap(Trap, OverflowError):
+    """A result does not fit its type."""
+
+
+class ZeroDivisionTrap(Trap, ZeroDivisionError):
+    """A scalar was divided by zero."""
+
+
+class IndexTrap(Trap, IndexError):
+    """An index is out of range."""
+
+
+class ValueTrap(Trap, ValueError):
+    """A value is outside a function's domain."""
+
+
+class AssertionTrap(Trap, AssertionError):
+    """An assertion failed."""
+
+
+class Reverted(Error):
+    """A function gave up, and its changes to state were undone."""
+
+    def __init__(self, message: str = "", code: int = 0) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class LimitExceeded(Error):
+    """The budget, the memory or another limit ran out."""
+
+
+class DeadlineExceeded(Error, TimeoutError):
+    """A call ran past its timeout."""
+
+
+class Cancelled(Error, concurrent.futures.CancelledError):
+    """A call was cancelled."""
+
+
+class StaleHandle(Error):
+    """An array or a module has been freed, or belongs to another client."""
+
+
+class PermissionDenied(Error, PermissionError):
+    """The server does not allow this client to do that."""
+
+
+class Unsupported(Error):
+    """A model uses what tensord lacks, or a strict call needs what its device declines."""
+
+
+class DeviceLost(Error):
+    """A device's driver failed, and what was on the device is gone."""
+
+
+class ConnectionLost(Error, ConnectionError):
+    """The server cannot be reached, or the client is closed."""
+
+
+class ProtocolError(Error):
+    """A message does not follow the wire protocol."""
+
+
+class InternalError(Error):
+    """A fault in tensord itself."""
+
+
+_STATUSES = {kind.__name__: kind for kind in Error.__subclasses__()}
+_FAULTS: dict[str, type[Error]] = {
+    "overflow": OverflowTrap,
+    "zero_division": ZeroDivisionTrap,
+    "index": IndexTrap,
+    "value": ValueTrap,
+    "assertion": AssertionTrap,
+}
+
+
+def from_status(status: str, fault: str, message: str) -> Error:
+    """The exception for a failure, given the names that the C library has for it."""
+    return (_FAULTS.get(fault) or _STATUSES.get(status, Error))(message)
