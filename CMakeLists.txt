@@ -43,6 +43,7 @@ endfunction()
 
 add_subdirectory(runtime)
 add_subdirectory(kernels)
+add_subdirectory(sched)
 
 if(TENSORD_BINDINGS)
   add_subdirectory(python-bindings)

@@ -1,0 +1,129 @@
+/* The devices of one server. */
+#include "sched/engine/engine.h"
+
+#include "kernels/cpu/cpu.h"
+#include "kernels/driver/driver.h"
+#include "kernels/gpu/gpu.h"
+
+#include <stdio.h>
+#include <string.h>
+
+enum { DRIVER_KINDS = 2, PER_KIND = (TD_MAX_DEVICES - 1) / DRIVER_KINDS };
+
+static const char *const kind_names[] = {
+    [TD_DEVICE_CPU] = "cpu", [TD_DEVICE_OPENCL] = "opencl", [TD_DEVICE_VULKAN] = "vulkan"};
+
+typedef struct seat {
+    pthread_mutex_t lock;
+    /* The last is the current one. Lost ones stay, because tensors and plans may point to them. */
+    TD_VECTOR(td_device *) devices;
+    char *absence; /* why there is no such device, once that is known */
+} seat;
+
+struct td_engine {
+    td_device *cpu;
+    seat seats[DRIVER_KINDS][PER_KIND];
+    pthread_mutex_t list_lock;
+    td_device_list list;
+};
+
+td_status td_engine_create(int threads, td_engine **out, td_error *error) {
+    td_engine *engine = td_new(td_engine, 1);
+    td_status status = engine ? td_cpu_open(threads, &engine->cpu, error) : td_out_of_memory(error);
+    if (status != TD_OK) {
+        td_free(engine);
+        engine = NULL;
+    }
+    *out = engine;
+    return status;
+}
+
+void td_engine_destroy(td_engine *engine) {
+    if (!engine)
+        return;
+    for (int kind = 0; kind < DRIVER_KINDS; kind++) {
+        for (seat *at = engine->seats[kind]; at < engine->seats[kind] + PER_KIND; at++) {
+            for (size_t i = 0; i < at->devices.count; i++)
+                td_device_close(at->devices.items[i]);
+            td_free(at->devices.items);
+            td_free(at->absence);
+        }
+    }
+    td_device_close(engine->cpu);
+    td_free(engine);
+}
+
+td_device *td_engine_cpu(const td_engine *engine) {
+    return engine->cpu;
+}
+
+void td_engine_devices(td_engine *engine, td_device_list *out) {
+    pthread_mutex_lock(&engine->list_lock);
+    td_device_list *list = &engine->list;
+    if (list->count == 0) {
+        list->devices[list->count++] = engine->cpu->info;
+        for (td_device_kind kind = TD_DEVICE_OPENCL; kind <= TD_DEVICE_VULKAN; kind++) {
+            td_error error;
+            size_t count = 0;
+            if (td_driver_list(kind, list->devices + list->count, PER_KIND, &count, &error) ==
+                TD_OK)
+                list->count += TD_MIN(count, (size_t)PER_KIND);
+            else
+                snprintf(list->notes[list->note_count++], sizeof list->notes[0], "%.511s",
+                         error.message);
+        }
+    }
+    *out = *list;
+    pthread_mutex_unlock(&engine->list_lock);
+}
+
+td_status td_device_name_parse(const char *text, td_device_name *out, td_error *error) {
+    *out = (td_device_name){.automatic = !text || !strcmp(text, "auto")};
+    if (out->automatic)
+        return TD_OK;
+    for (td_device_kind kind = 0; kind < TD_COUNT_OF(kind_names); kind++) {
+        size_t length = strlen(kind_names[kind]);
+        if (strncmp(text, kind_names[kind], length) != 0)
+            continue;
+        const char *rest = text + length;
+        char last = kind == TD_DEVICE_CPU ? '0' : '0' + PER_KIND - 1;
+        if (*rest && !(rest[0] == ':' && rest[1] >= '0' && rest[1] <= last && !rest[2]))
+            break;
+        out->kind = kind;
+        out->index = *rest ? (uint32_t)(rest[1] - '0') : 0;
+        return TD_OK;
+    }
+    return td_fail(error, TD_NOT_FOUND,
+                   "there is no device '%.64s': use auto, cpu, or an opencl:N or vulkan:N that "
+                   "`tensord devices` lists",
+                   text);
+}
+
+static td_status fill_seat(seat *at, td_device_name name, td_error *error) {
+    if (at->absence)
+        return td_fail(error, TD_NOT_FOUND, "%s", at->absence);
+    td_device *device = at->devices.count ? at->devices.items[at->devices.count - 1] : NULL;
+    if (device && !device->calls->lost(device))
+        return TD_OK;
+    if (!td_vector_reserve(&at->devices, 1))
+        return td_out_of_memory(error);
+    td_status status = td_gpu_open(name.kind, name.index, &device, error);
+    if (status == TD_OK)
+        at->devices.items[at->devices.count++] = device;
+    else if (status == TD_NOT_FOUND && at->devices.count == 0)
+        at->absence = td_duplicate(error->message, strlen(error->message));
+    return status;
+}
+
+td_status td_engine_open(td_engine *engine, td_device_name name, td_device **out, td_error *error) {
+    *out = engine->cpu;
+    if (name.kind == TD_DEVICE_CPU)
+        return TD_OK;
+    seat *at = &engine->seats[name.kind - TD_DEVICE_OPENCL][name.index];
+    pthread_mutex_lock(&at->lock);
+    td_status status = fill_seat(at, name, error);
+    if (status == TD_OK)
+        *out = at->devices.items[at->devices.count - 1];
+    pthread_mutex_unlock(&at->lock);
+    return status;
+}

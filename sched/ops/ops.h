@@ -1,0 +1,95 @@
+/* The tensor instructions, each composed of primitives, and the pieces that they share. */
+#ifndef TD_OPS_OPS_H
+#define TD_OPS_OPS_H
+
+#include "sched/ops/recorder.h"
+
+/* ---- operands.c: reading an instruction's operands, and NumPy's rules for their types ---- */
+
+typedef const td_host_operand *td_operands;
+
+static inline td_edge td_operand_edge(const td_host_operand *operand) {
+    return td_tensor_edge((const td_tensor *)operand->value.object);
+}
+
+static inline bool td_operand_is_tensor(const td_host_operand *operand) {
+    return operand->type->kind == TD_KIND_TENSOR;
+}
+
+td_dtype td_operand_dtype(td_recorder *r, const td_host_operand *operand);
+
+/* A list of ints as the shape of a view, not yet checked. */
+td_view td_operand_shape(td_recorder *r, const td_host_operand *operand);
+
+/* A list of distinct axes, as a mask. If not NULL, `axes` receives them in order. */
+unsigned td_operand_axes(td_recorder *r, const td_host_operand *operand, int rank, int *axes);
+
+/* A number, converted. An int that an integer type cannot hold traps. */
+td_scalar td_operand_scalar(td_recorder *r, const td_host_operand *operand, td_dtype dtype);
+
+/* A tensor or a number, converted. */
+td_edge td_operand_as(td_recorder *r, const td_host_operand *operand, td_dtype dtype);
+
+td_dtype td_promote(td_dtype a, td_dtype b);
+
+/* The type in which two operands meet. A number has a say only if it is of a higher kind. */
+td_dtype td_promote_operands(const td_host_operand *a, const td_host_operand *b);
+
+/* False only for an int that is outside an integer type. */
+bool td_operand_fits(const td_host_operand *operand, td_dtype dtype);
+
+/* float32 for the half types, and otherwise the type itself. */
+td_dtype td_widened(td_dtype dtype);
+
+/* ---- views.c ---- */
+
+td_view td_common_shape(td_recorder *r, const td_edge *edges, int count);
+td_edge td_broadcast(td_recorder *r, td_edge x, const td_view *shape);
+
+/* `shape` has as many elements as x. Copies if it must. */
+td_edge td_reshape(td_recorder *r, td_edge x, const td_view *shape);
+
+/* The axis becomes the last one. */
+td_view td_axis_last(td_view view, int axis);
+
+/* Adds an axis of size 1, or removes one. */
+td_view td_insert_axis(td_view view, int axis);
+td_view td_remove_axis(td_view view, int axis);
+
+/* ---- Other shared pieces ---- */
+
+/* Fails unless the reduction is sum, prod, max or min, and is defined for the type. */
+bool td_check_combines(td_recorder *r, td_reduction reduction, td_dtype dtype);
+
+/* Puts `value` round x; negative counts crop. */
+td_edge td_pad(td_recorder *r, td_edge x, const int64_t *before, const int64_t *after,
+               td_edge value);
+
+/* The node that x's storage has after `x[...] = value`. */
+td_edge td_assign(td_recorder *r, td_operands operands);
+
+/* ---- The instructions that give a tensor ---- */
+
+typedef td_edge td_tensor_handler(td_recorder *r, td_operands operands);
+
+/* create.c */
+td_tensor_handler td_tensor_new, td_tensor_full, td_tensor_from_slice, td_tensor_iota,
+    td_tensor_random;
+/* views.c */
+td_tensor_handler td_tensor_reshape, td_tensor_transpose, td_tensor_slice, td_tensor_select,
+    td_tensor_broadcast, td_tensor_squeeze, td_tensor_unsqueeze, td_tensor_windows;
+/* elementwise.c */
+td_tensor_handler td_tensor_binop, td_tensor_unop, td_tensor_where, td_tensor_cast,
+    td_tensor_bitcast, td_tensor_copy;
+/* indexing.c */
+td_tensor_handler td_tensor_concat, td_tensor_pad, td_tensor_take, td_tensor_gather,
+    td_tensor_scatter;
+/* rows.c */
+td_tensor_handler td_tensor_reduce, td_tensor_scan, td_tensor_argsort, td_tensor_softmax,
+    td_tensor_log_softmax, td_tensor_layer_norm, td_tensor_rms_norm, td_tensor_batch_norm;
+/* products.c */
+td_tensor_handler td_tensor_matmul, td_tensor_attention;
+/* windows.c */
+td_tensor_handler td_tensor_conv, td_tensor_conv_transpose, td_tensor_pool;
+
+#endif

@@ -1,0 +1,131 @@
+/* The memory plan: which buffer holds each block on each side, and when it is copied across. */
+#include "sched/plan/planner.h"
+
+#define NO_SLOT UINT32_MAX
+
+typedef struct residence {
+    uint32_t slots[TD_SIDES];
+    bool written;
+    bool current[TD_SIDES]; /* once it is written: the sides that have its latest contents */
+} residence;
+
+typedef struct assigner {
+    td_planner *planner;
+    residence *blocks;
+    TD_VECTOR(uint32_t) dead; /* slots that can be used again */
+} assigner;
+
+/* Finds the smallest dead slot that is large enough, or else the largest, which then grows. */
+static uint32_t take_dead_slot(assigner *a, td_side side, size_t bytes) {
+    td_slot *slots = a->planner->plan->slots.items;
+    size_t best = SIZE_MAX, best_bytes = 0;
+    for (size_t i = 0; i < a->dead.count; i++) {
+        const td_slot *slot = &slots[a->dead.items[i]];
+        bool better = best_bytes < bytes ? slot->bytes >= best_bytes
+                                         : slot->bytes >= bytes && slot->bytes <= best_bytes;
+        if (slot->side == side && better) {
+            best = i;
+            best_bytes = slot->bytes;
+        }
+    }
+    if (best == SIZE_MAX)
+        return NO_SLOT;
+    uint32_t slot = a->dead.items[best];
+    a->dead.items[best] = a->dead.items[--a->dead.count];
+    slots[slot].bytes = TD_MAX(best_bytes, bytes);
+    return slot;
+}
+
+static td_status find_slot(assigner *a, uint32_t block, td_side side) {
+    td_planner *planner = a->planner;
+    residence *place = &a->blocks[block];
+    const td_node *node = td_planner_node(planner, block);
+    td_slot slot = {side, td_node_bytes(node), TD_NO_VALUE, TD_NO_VALUE};
+    if (!node->recipe && !place->written)
+        slot.leaf = block;
+    else if (planner->blocks[block].result == TD_NO_VALUE)
+        place->slots[side] = take_dead_slot(a, side, slot.bytes);
+    if (place->slots[side] != NO_SLOT)
+        return TD_OK;
+    place->slots[side] = (uint32_t)planner->plan->slots.count;
+    return td_vector_push(&planner->plan->slots, slot) ? TD_OK : td_out_of_memory(planner->error);
+}
+
+/* Sees that the block's latest contents, if it has any, are in a slot on this side. */
+static td_status bring(assigner *a, uint32_t block, td_side side) {
+    residence *place = &a->blocks[block];
+    if (place->slots[side] == NO_SLOT)
+        TD_TRY(find_slot(a, block, side));
+    if (!place->written || place->current[side])
+        return TD_OK;
+    place->current[side] = true;
+    td_stage copy = {.from = place->slots[!side],
+                     .to = place->slots[side],
+                     .bytes = td_node_bytes(td_planner_node(a->planner, block))};
+    return td_vector_push(&a->planner->plan->stages, copy) ? TD_OK
+                                                           : td_out_of_memory(a->planner->error);
+}
+
+static td_status retire(assigner *a, uint32_t block) {
+    residence *place = &a->blocks[block];
+    td_slot *slots = a->planner->plan->slots.items;
+    uint32_t result = a->planner->blocks[block].result;
+    if (result != TD_NO_VALUE && place->written)
+        slots[place->slots[place->current[TD_ON_TARGET]]].result = result;
+    for (td_side side = 0; side < TD_SIDES; side++) {
+        uint32_t slot = place->slots[side];
+        if (slot != NO_SLOT && slots[slot].leaf == TD_NO_VALUE &&
+            slots[slot].result == TD_NO_VALUE && !td_vector_push(&a->dead, slot))
+            return td_out_of_memory(a->planner->error);
+    }
+    *place = (residence){{NO_SLOT, NO_SLOT}};
+    return TD_OK;
+}
+
+static td_status assign_step(assigner *a, size_t index) {
+    td_planner *planner = a->planner;
+    td_plan *plan = planner->plan;
+    td_step *step = &planner->steps.items[index];
+    td_side side = step->summary.side;
+    uint32_t blocks[TD_MAX_INPUTS + 1];
+    int count = 0;
+    for (int i = 0; i <= step->command.input_count; i++) {
+        td_operand *operand = td_step_operand(step, i);
+        if (operand->slot == TD_SLOT_IOTA)
+            continue;
+        uint32_t block = blocks[count++] = planner->blocks[operand->slot].first;
+        TD_TRY(bring(a, block, side));
+        operand->slot = a->blocks[block].slots[side];
+    }
+    residence *output = &a->blocks[blocks[count - 1]];
+    td_slot *slot = &plan->slots.items[output->slots[side]];
+    slot->overwrites |= !output->written && slot->leaf != TD_NO_VALUE;
+    output->written = output->current[side] = true;
+    output->current[!side] = false;
+
+    td_stage *last = plan->stages.count ? &plan->stages.items[plan->stages.count - 1] : NULL;
+    if (last && last->step_count && last->side == side)
+        last->step_count++;
+    else if (!td_vector_push(&plan->stages, (td_stage){side, .first_step = index, .step_count = 1}))
+        return td_out_of_memory(planner->error);
+
+    for (int i = 0; i < count; i++)
+        if (planner->blocks[blocks[i]].last_step == index)
+            TD_TRY(retire(a, blocks[i]));
+    return TD_OK;
+}
+
+td_status td_assign_memory(td_planner *planner) {
+    size_t count = planner->graph->values.count;
+    assigner a = {planner, td_new(residence, count)};
+    if (!a.blocks)
+        return td_out_of_memory(planner->error);
+    for (size_t i = 0; i < count; i++)
+        a.blocks[i] = (residence){{NO_SLOT, NO_SLOT}};
+    td_status status = TD_OK;
+    for (size_t i = 0; status == TD_OK && i < planner->steps.count; i++)
+        status = assign_step(&a, i);
+    td_free(a.blocks);
+    td_free(a.dead.items);
+    return status;
+}

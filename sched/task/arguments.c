@@ -1,0 +1,57 @@
+/* Taking in a call's arguments. */
+#include "sched/task/task.h"
+
+#include <inttypes.h>
+
+static bool fits(const td_parameter *parameter, const td_view *view) {
+    bool same = parameter->rank < 0 || parameter->rank == view->rank;
+    for (int axis = 0; same && axis < parameter->rank; axis++)
+        same = parameter->shape[axis] < 0 || parameter->shape[axis] == view->shape[axis];
+    return same;
+}
+
+static td_status check(const td_signature *signature, const td_parameter *parameter,
+                       const td_tensor *tensor, td_error *error) {
+    td_dtype dtype = tensor->storage->dtype;
+    if (parameter->dtype >= 0 && (td_dtype)parameter->dtype != dtype)
+        return td_fail(error, TD_SHAPE_ERROR, "%s(): '%s' must be %s, not %s", signature->name,
+                       parameter->name, td_dtype_name((td_dtype)parameter->dtype),
+                       td_dtype_name(dtype));
+    if (fits(parameter, &tensor->view))
+        return TD_OK;
+    td_error_set(error, TD_SHAPE_ERROR, TD_FAULT_NONE, "%s(): '%s' must have the shape (",
+                 signature->name, parameter->name);
+    for (int axis = 0; axis < parameter->rank; axis++) {
+        const char *comma = axis + 1 < parameter->rank ? ", " : axis == 0 ? "," : "";
+        if (parameter->shape[axis] < 0)
+            td_error_append(error, "?%s", comma);
+        else
+            td_error_append(error, "%" PRId64 "%s", parameter->shape[axis], comma);
+    }
+    td_error_append(error, "), not %s", td_shape_spell(tensor->view.rank, tensor->view.shape).text);
+    return TD_SHAPE_ERROR;
+}
+
+static void mark(td_task *task, const td_type *type, td_value value) {
+    if (type->kind == TD_KIND_TENSOR) {
+        td_storage *storage = ((td_tensor *)value.object)->storage;
+        td_device *home = storage->home;
+        storage->argument = true;
+        if (!task->home && home->info.kind != TD_DEVICE_CPU)
+            task->home = home;
+    } else if (type->holds_tensor) {
+        for (size_t i = 0; i < value.list->count; i++)
+            mark(task, td_type_item(type, i), value.list->items[i]);
+    }
+}
+
+td_status td_task_admit(td_task *task, const td_signature *signature, const td_value *arguments,
+                        td_error *error) {
+    for (uint32_t i = 0; i < signature->parameter_count; i++) {
+        const td_parameter *parameter = &signature->parameters[i];
+        if (parameter->type->kind == TD_KIND_TENSOR)
+            TD_TRY(check(signature, parameter, (const td_tensor *)arguments[i].object, error));
+        mark(task, parameter->type, arguments[i]);
+    }
+    return TD_OK;
+}

@@ -1,0 +1,125 @@
+/* Computing what a task has recorded, by a cached plan if there is one, and reporting on it. */
+#include "sched/task/task.h"
+
+#include <stdio.h>
+#include <string.h>
+
+enum { MAX_REPORTED_STEPS = 20000 };
+
+td_status td_task_remember(td_task *task, td_storage *storage, td_error *error) {
+    if (!storage->argument || storage->remembered)
+        return TD_OK;
+    if (!td_vector_push(&task->undo, (td_undo){storage, storage->node}))
+        return td_out_of_memory(error);
+    storage->remembered = true;
+    storage->references++;
+    td_node_retain(storage->node);
+    return TD_OK;
+}
+
+static void end_undo(td_task *task, bool restore) {
+    while (task->undo.count) {
+        td_undo undo = task->undo.items[--task->undo.count];
+        td_node_release(restore ? undo.storage->node : undo.node);
+        if (restore)
+            undo.storage->node = undo.node;
+        else
+            undo.storage->home = task->placement.devices[TD_ON_TARGET];
+        undo.storage->remembered = false;
+        td_storage_release(undo.storage);
+    }
+}
+
+void td_task_undo(td_task *task) {
+    end_undo(task, true);
+}
+
+static bool list_step(td_task *task, const td_step_summary *summary) {
+    td_device *const *devices = task->placement.devices;
+    td_text reason = {0};
+    if (summary->declined)
+        td_text_print(&reason, "%s declined it: %s", devices[TD_ON_TARGET]->info.id,
+                      summary->declined);
+    else
+        td_text_print(&reason, "%s", task->reason);
+    td_report_step step = {.operations =
+                               td_duplicate(summary->operations, strlen(summary->operations)),
+                           .reason = reason.data};
+    snprintf(step.device, sizeof step.device, "%s", devices[summary->side]->info.id);
+    if (step.operations && !reason.failed && td_vector_push(&task->steps, step))
+        return true;
+    td_free(step.operations);
+    td_text_free(&reason);
+    return false;
+}
+
+static td_status report_steps(td_task *task, const td_plan *plan, const double *seconds,
+                              td_error *error) {
+    uintptr_t after_first = (uintptr_t)td_table_get(&task->reported, &plan->id, sizeof plan->id);
+    if (!after_first) {
+        if (task->steps.count >= MAX_REPORTED_STEPS)
+            return TD_OK;
+        after_first = task->steps.count + 1;
+        for (size_t i = 0; i < plan->steps.count; i++)
+            if (!list_step(task, &plan->steps.items[i]))
+                return td_out_of_memory(error);
+        void *mark = (void *)after_first; // NOLINT(performance-no-int-to-ptr)
+        if (!td_table_put(&task->reported, &plan->id, sizeof plan->id, mark))
+            return td_out_of_memory(error);
+    }
+    for (size_t i = 0; i < plan->steps.count; i++) {
+        task->steps.items[after_first - 1 + i].runs++;
+        task->steps.items[after_first - 1 + i].seconds += seconds[i];
+    }
+    return TD_OK;
+}
+
+static td_status find_plan(td_task *task, td_plan **out, uint32_t *blamed, td_error *error) {
+    td_graph *graph = &task->graph;
+    td_link *pending = &task->recorder.pending;
+    td_graph_clear(graph);
+    for (td_link *link = pending->next; link != pending; link = link->next)
+        td_graph_add(graph, (td_node *)link);
+    for (size_t i = 0; i < task->undo.count; i++)
+        td_graph_spare(graph, task->undo.items[i].node);
+    /* Devices last as long as the engine, so an address names one. */
+    int64_t context =
+        (int64_t)(uintptr_t)task->placement.devices[TD_ON_TARGET] | task->placement.strict;
+    TD_TRY(td_graph_finish(graph, NULL, context, error));
+
+    *out = td_plan_cache_find(&task->instance->plans, td_graph_key(graph));
+    if (*out)
+        return TD_OK;
+    TD_TRY(td_plan_build(graph, &task->placement, out, blamed, error));
+    td_plan_cache_add(&task->instance->plans, td_graph_key(graph), *out);
+    task->report.planned++;
+    task->report.compiled += (*out)->compiled;
+    return TD_OK;
+}
+
+td_status td_task_flush(td_task *task, td_error *error) {
+    task->recorder.recorded = 0;
+    if (task->recorder.pending.next == &task->recorder.pending) {
+        end_undo(task, false);
+        return TD_OK;
+    }
+    td_plan *plan = NULL;
+    double *seconds = NULL;
+    uint32_t blamed = TD_NO_VALUE;
+    td_status status = find_plan(task, &plan, &blamed, error);
+    if (status == TD_OK && task->options.report && !(seconds = td_new(double, plan->steps.count)))
+        status = td_out_of_memory(error);
+    if (status == TD_OK)
+        status = td_plan_run(plan, &task->graph, task->options.stop, seconds, &blamed, error);
+    if (blamed != TD_NO_VALUE) {
+        td_module_locate(task->instance->module,
+                         task->graph.values.items[blamed].node->recipe->site, error);
+        task->host.located = true;
+    }
+    end_undo(task, status != TD_OK);
+    if (status == TD_OK && seconds)
+        status = report_steps(task, plan, seconds, error);
+    td_free(seconds);
+    td_plan_release(plan);
+    return status;
+}

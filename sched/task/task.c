@@ -1,0 +1,112 @@
+/* One call, from its arguments to its computed result. */
+#include "sched/task/task.h"
+
+#include <stdio.h>
+
+td_status td_task_create(td_instance *instance, uint32_t function, const td_value *arguments,
+                         const td_task_options *options, td_task **out, td_error *error) {
+    const td_signature *signature = td_module_signature(instance->module, function);
+    td_task *task = td_new(td_task, 1);
+    td_status status = task ? td_device_name_parse(options->device, &task->device_name, error)
+                            : td_out_of_memory(error);
+    if (status == TD_OK)
+        status = td_task_admit(task, signature, arguments, error);
+    *out = NULL;
+    if (status != TD_OK) {
+        for (uint32_t i = 0; i < signature->parameter_count; i++)
+            td_value_release(signature->parameters[i].type, arguments[i]);
+        td_free(task);
+        return status;
+    }
+    task->host = (td_host){td_task_execute, td_task_load_tensor};
+    task->instance = td_instance_retain(instance);
+    task->options = *options;
+    task->returns = signature->returns;
+    td_link *ring = &task->recorder.pending;
+    task->recorder = (td_recorder){td_engine_cpu(instance->engine),
+                                   &instance->folded,
+                                   options->stop,
+                                   &task->graph,
+                                   {ring, ring}};
+    td_call_options call_options = {options->heap, &task->host, options->stop, options->budget,
+                                    options->max_depth};
+    status =
+        td_call_create(instance->module, function, arguments, &call_options, &task->call, error);
+    if (status == TD_OK)
+        *out = task;
+    else
+        td_task_destroy(task);
+    return status;
+}
+
+static td_status choose_device(td_task *task, td_error *error) {
+    td_device_name name = task->device_name;
+    const char *reason = !name.automatic ? "asked for"
+                         : task->home    ? "an argument lives there"
+                                         : "the arguments are on the host";
+    if (name.automatic && task->home)
+        TD_TRY(td_device_name_parse(task->home->info.id, &name, error));
+    td_device *cpu = task->recorder.cpu, *target;
+    td_status status = td_engine_open(task->instance->engine, name, &target, error);
+    /* A kind of device that the machine lacks altogether declines every step. */
+    if (status == TD_NOT_FOUND && name.index == 0) {
+        if (task->options.strict)
+            return error->status = TD_UNSUPPORTED;
+        reason = error->message;
+        target = cpu;
+    } else {
+        TD_TRY(status);
+    }
+    snprintf(task->reason, sizeof task->reason, "%.319s", reason);
+    task->placement = (td_placement){{cpu, target}, task->options.strict};
+    return TD_OK;
+}
+
+/* What a call wrote before it failed stays written, as in Python, if it can still be computed. */
+static void keep_writes(td_task *task) {
+    td_error ignored;
+    if (task->undo.count)
+        (void)!td_task_flush(task, &ignored);
+}
+
+td_status td_task_run(td_task *task, uint64_t slice, bool *finished, td_value *result,
+                      td_error *error) {
+    double start = td_now();
+    *finished = false;
+    if (!task->placement.devices[TD_ON_TARGET])
+        TD_TRY(choose_device(task, error));
+    td_status status = td_call_run(task->call, slice, finished, result, error);
+    if (status != TD_OK) {
+        keep_writes(task);
+    } else if (*finished && (status = td_task_flush(task, error)) != TD_OK) {
+        td_value_release(task->returns, *result);
+        *finished = false;
+    }
+    task->report.seconds += td_now() - start;
+    return status;
+}
+
+const td_report *td_task_report(td_task *task) {
+    task->report.units = td_call_units(task->call);
+    task->report.steps = task->steps.items;
+    task->report.step_count = task->steps.count;
+    return &task->report;
+}
+
+void td_task_destroy(td_task *task) {
+    if (!task)
+        return;
+    td_call_destroy(task->call);
+    td_task_undo(task);
+    td_free(task->undo.items);
+    td_free(task->recorder.held.items);
+    td_graph_free(&task->graph);
+    for (size_t i = 0; i < task->steps.count; i++) {
+        td_free(task->steps.items[i].operations);
+        td_free(task->steps.items[i].reason);
+    }
+    td_free(task->steps.items);
+    td_table_free(&task->reported);
+    td_instance_release(task->instance);
+    td_free(task);
+}

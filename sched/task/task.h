@@ -1,0 +1,65 @@
+/* The insides of instances and tasks. */
+#ifndef TD_TASK_TASK_H
+#define TD_TASK_TASK_H
+
+#include "runtime/vm/call.h"
+#include "sched/engine/engine.h"
+#include "sched/ops/recorder.h"
+#include "sched/plan/plan.h"
+
+struct td_instance {
+    atomic_long references;
+    td_engine *engine;
+    td_module *module;
+    td_node **constants; /* for each of the module's; NULL unless it is a tensor */
+    td_folded folded;
+    td_plan_cache plans;
+};
+
+/* What an argument held before the call's pending writes to it, in case those never happen. */
+typedef struct td_undo {
+    td_storage *storage;
+    td_node *node;
+} td_undo;
+
+struct td_task {
+    td_host host;
+    td_instance *instance;
+    td_task_options options;
+    td_call *call;
+    const td_type *returns;
+
+    td_device_name device_name;
+    td_placement placement; /* set by the first run */
+    td_device *home;        /* of the first argument that lives off the cpu, if any */
+    char reason[320];       /* why the steps run where they do, unless they are declined */
+
+    td_recorder recorder;
+    td_site first_site; /* of the first instruction recorded since the last flush */
+    td_graph graph;
+    TD_VECTOR(td_undo) undo;
+
+    td_report report;
+    TD_VECTOR(td_report_step) steps;
+    td_table reported; /* from a plan's id to 1 + the index of its first step */
+};
+
+/* host.c */
+td_status td_task_execute(td_host *host, td_host_request *request, td_error *error);
+td_status td_task_load_tensor(td_host *host, uint32_t constant, td_value *out, td_error *error);
+
+/* flush.c: computes all that is pending. After a failure, the task can only be ended. */
+TD_MUST_USE td_status td_task_flush(td_task *task, td_error *error);
+
+/* Call before a storage's node is replaced. */
+TD_MUST_USE td_status td_task_remember(td_task *task, td_storage *storage, td_error *error);
+
+/* Takes back the writes to arguments that are still pending. */
+void td_task_undo(td_task *task);
+
+/* arguments.c: checks tensors against their parameters, marks them as arguments, and finds `home`.
+ */
+TD_MUST_USE td_status td_task_admit(td_task *task, const td_signature *signature,
+                                    const td_value *arguments, td_error *error);
+
+#endif
