@@ -1,0 +1,81 @@
+/* Opening an OpenCL or Vulkan device, and its memory. */
+#include "kernels/gpu/gpu.h"
+
+#include "kernels/gpu/lower.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+static td_driver *driver_of(const td_device *device) {
+    return ((const td_gpu *)device)->driver;
+}
+
+static td_status allocate(td_device *device, td_buffer *buffer, td_error *error) {
+    return td_driver_allocate(driver_of(device), TD_ROUND_UP(buffer->capacity, 4), &buffer->handle,
+                              error);
+}
+
+static void free_buffer(td_device *device, td_buffer *buffer) {
+    td_driver_free(driver_of(device), buffer->handle);
+}
+
+static td_status write_buffer(td_device *device, td_buffer *buffer, size_t offset, const void *data,
+                              size_t size, td_error *error) {
+    return td_driver_write(driver_of(device), buffer->handle, offset, data, size, error);
+}
+
+static td_status read_buffer(td_device *device, const td_buffer *buffer, size_t offset, void *data,
+                             size_t size, td_error *error) {
+    return td_driver_read(driver_of(device), buffer->handle, offset, data, size, error);
+}
+
+static bool lost(const td_device *device) {
+    return td_driver_lost(driver_of(device));
+}
+
+static void close_device(td_device *device) {
+    td_gpu *gpu = (td_gpu *)device;
+    td_kernel_cache_free(&gpu->kernels);
+    td_table_free(&gpu->packed);
+    td_driver_close(gpu->driver);
+    td_free(gpu);
+}
+
+static const td_device_calls calls = {
+    .allocate = allocate,
+    .free = free_buffer,
+    .write = write_buffer,
+    .read = read_buffer,
+    .declines = td_gpu_declines,
+    .prepare = td_gpu_prepare,
+    .run = td_gpu_run,
+    .discard = td_gpu_discard,
+    .lost = lost,
+    .close = close_device,
+};
+
+td_status td_gpu_open(td_device_kind kind, uint32_t index, td_device **out, td_error *error) {
+    *out = NULL;
+    const char *tiles = getenv("TENSORD_GPU_TILES");
+    bool forced = tiles && *tiles;
+    if (forced && strcmp(tiles, "shared") != 0 && strcmp(tiles, "registers") != 0)
+        return td_fail(error, TD_INVALID_ARGUMENT,
+                       "TENSORD_GPU_TILES is '%s', but must be 'shared' or 'registers'", tiles);
+    td_driver *driver;
+    TD_TRY(td_driver_open(kind, index, &driver, error));
+    td_gpu *gpu = td_new(td_gpu, 1);
+    if (!gpu) {
+        td_driver_close(driver);
+        return td_out_of_memory(error);
+    }
+    const td_driver_info *limits = td_driver_describe(driver);
+    bool shared = forced ? strcmp(tiles, "shared") == 0 : !limits->device.software;
+    *gpu = (td_gpu){.device = {.calls = &calls, .info = limits->device},
+                    .driver = driver,
+                    .limits = limits,
+                    .kernels = {.driver = driver},
+                    .shared_tiles = shared,
+                    .serial = !shared && limits->device.software && kind == TD_DEVICE_OPENCL};
+    *out = &gpu->device;
+    return TD_OK;
+}

@@ -1,0 +1,27 @@
+/* What an OpenCL or Vulkan device holds, and the calls on its programs. */
+#ifndef TD_GPU_STATE_H
+#define TD_GPU_STATE_H
+
+#include "kernels/device/device.h"
+#include "kernels/gpu/cache.h"
+
+typedef struct td_gpu {
+    td_device device;
+    td_driver *driver;
+    const td_driver_info *limits;
+    td_kernel_cache kernels;
+    /* Products stage their tiles in shared memory, rather than keep all in registers. */
+    bool shared_tiles;
+    /* A work-item is a CPU thread, and its loops are what the compiler turns into vector code. */
+    bool serial;
+    pthread_mutex_t packed_lock;
+    td_table packed; /* repacked constants, which programs share */
+} td_gpu;
+
+const char *td_gpu_declines(const td_device *device, const td_command *command);
+td_status td_gpu_prepare(td_device *device, const td_command_list *list, td_program **out,
+                         td_error *error);
+td_status td_gpu_run(td_device *device, td_program *program, td_run *run, td_error *error);
+void td_gpu_discard(td_device *device, td_program *program);
+
+#endif
