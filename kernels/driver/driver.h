@@ -65,6 +65,10 @@ TD_MUST_USE td_status td_driver_open(td_device_kind kind, uint32_t index, td_dri
 /* Accepts NULL. Frees all that the driver still holds. */
 void td_driver_close(td_driver *driver);
 
+/* Ends the child and tells whether it ended cleanly, which covers what sanitizers and validation
+ * layers find at the end. Only td_driver_close is of use afterwards. */
+TD_MUST_USE td_status td_driver_finish(td_driver *driver, td_error *error);
+
 const td_driver_info *td_driver_describe(const td_driver *driver);
 bool td_driver_lost(const td_driver *driver);
 
@@ -91,7 +95,7 @@ TD_MUST_USE td_status td_driver_run(td_driver *driver, uint64_t batch, const uin
                                     size_t slot_count, const td_stop *stop, double *seconds,
                                     td_error *error);
 
-/* Frees a buffer, a kernel or a batch. */
+/* Frees a buffer, a kernel or a batch, without waiting for another thread's call. Accepts 0. */
 void td_driver_free(td_driver *driver, uint64_t handle);
 
 #endif

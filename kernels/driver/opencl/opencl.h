@@ -1,0 +1,27 @@
+/* What the files of the OpenCL back end share. */
+#ifndef TD_OPENCL_OPENCL_H
+#define TD_OPENCL_OPENCL_H
+
+#include "kernels/driver/child/backend.h"
+
+#define CL_TARGET_OPENCL_VERSION 120
+#include <CL/cl.h>
+
+typedef struct td_opencl_state {
+    const td_driver_info *info;
+    cl_device_id device;
+    cl_context context;
+    cl_command_queue queue; /* in order, so each launch sees what the earlier ones wrote */
+    bool exact_division;
+} td_opencl_state;
+
+extern td_opencl_state td_opencl;
+
+struct td_backend_kernel {
+    cl_program program;
+    cl_kernel kernel;
+};
+
+TD_MUST_USE td_status td_opencl_check(cl_int code, const char *action, td_error *error);
+
+#endif
