@@ -1,0 +1,53 @@
+/* Checking, counting and writing UTF-8. */
+#include "runtime/base/utf8.h"
+
+static bool continues(uint8_t byte) {
+    return (byte & 0xC0) == 0x80;
+}
+
+bool td_utf8_valid(const void *text, size_t size) {
+    static const uint32_t least[] = {0, 0x80, 0x800, 0x10000};
+    const uint8_t *bytes = text;
+    for (size_t at = 0; at < size;) {
+        uint32_t code = bytes[at++];
+        if (code < 0x80)
+            continue;
+        size_t more = code >= 0xF0 ? 3 : code >= 0xE0 ? 2 : 1;
+        if (code < 0xC0 || code >= 0xF8 || size - at < more)
+            return false;
+        code &= 0x3FU >> more;
+        for (size_t i = 0; i < more; i++) {
+            if (!continues(bytes[at]))
+                return false;
+            code = code << 6 | (bytes[at++] & 0x3F);
+        }
+        if (code < least[more] || code > 0x10FFFF || (code >= 0xD800 && code < 0xE000))
+            return false;
+    }
+    return true;
+}
+
+size_t td_utf8_length(const char *text, size_t size) {
+    size_t length = 0;
+    for (size_t at = 0; at < size; at++)
+        length += !continues((uint8_t)text[at]);
+    return length;
+}
+
+int td_utf8_clip(const char *text, size_t size, int limit) {
+    if (size <= (size_t)limit)
+        return (int)size;
+    while (limit > 0 && continues((uint8_t)text[limit]))
+        limit--;
+    return limit;
+}
+
+void td_utf8_append(td_text *out, uint32_t code_point) {
+    static const uint8_t lead[] = {0, 0xC0, 0xE0, 0xF0};
+    int more = (code_point >= 0x80) + (code_point >= 0x800) + (code_point >= 0x10000);
+    uint8_t bytes[4];
+    for (int i = more; i > 0; i--, code_point >>= 6)
+        bytes[i] = 0x80 | (code_point & 0x3F);
+    bytes[0] = (uint8_t)(lead[more] | code_point);
+    td_text_append(out, bytes, (size_t)more + 1);
+}

@@ -1,0 +1,19 @@
+/* Checking, counting and writing UTF-8. */
+#ifndef TD_BASE_UTF8_H
+#define TD_BASE_UTF8_H
+
+#include "runtime/base/text.h"
+
+/* Refuses overlong forms, surrogates and anything past U+10FFFF. */
+bool td_utf8_valid(const void *text, size_t size);
+
+/* The code points in valid text. */
+size_t td_utf8_length(const char *text, size_t size);
+
+/* The size of the longest start of valid text that has whole characters and at most `limit` bytes.
+ * Suits the precision of "%.*s". */
+int td_utf8_clip(const char *text, size_t size, int limit);
+
+void td_utf8_append(td_text *out, uint32_t code_point);
+
+#endif

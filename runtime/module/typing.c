@@ -1,0 +1,190 @@
+/* The types that each instruction asks of its operands. */
+#include "runtime/isa/elementwise.h"
+#include "runtime/module/verifier.h"
+
+#include <inttypes.h>
+
+typedef struct checker {
+    td_verifier *verifier;
+    uint32_t index;
+    const td_instruction *instruction;
+} checker;
+
+static const td_type *type_of(const checker *c, uint32_t operand) {
+    return td_operand_type(c->verifier->module, c->verifier->function,
+                           &c->instruction->operands[operand]);
+}
+
+static void spell_briefly(const td_type *type, td_text *out) {
+    enum { LONGEST = 200 };
+    size_t start = out->size;
+    td_type_spell(type, out);
+    if (out->size > start + LONGEST) {
+        out->size = start + LONGEST;
+        td_text_print(out, "...");
+    }
+}
+
+/* The operand should have the type `exact`, or else what `wanted` describes. */
+static void mismatch(const checker *c, uint32_t operand, const char *wanted, const td_type *exact) {
+    td_text text = {0};
+    if (!td_defects_full(c->verifier)) {
+        const td_operand *given = &c->instruction->operands[operand];
+        td_text_print(&text, "operand %u (%s %" PRId64 ") is ", operand + 1,
+                      given->role == TD_ROLE_CONSTANT ? "constant" : "register", given->value);
+        spell_briefly(type_of(c, operand), &text);
+        td_text_print(&text, ", but must be %s", exact ? "" : wanted);
+        if (exact)
+            spell_briefly(exact, &text);
+    }
+    td_defect(c->verifier, c->index, "%s", text.data ? text.data : "an operand has the wrong type");
+    td_text_free(&text);
+}
+
+static void expect(const checker *c, uint32_t operand, const td_type *type) {
+    if (type_of(c, operand) != type)
+        mismatch(c, operand, NULL, type);
+}
+
+static bool require(const checker *c, uint32_t operand, bool fits, const char *wanted) {
+    if (!fits)
+        mismatch(c, operand, wanted, NULL);
+    return fits;
+}
+
+static bool is_list_of(const td_type *type, td_kind kind) {
+    return type->kind == TD_KIND_LIST && type->items[0]->kind == kind;
+}
+
+/* `any` is the type that the letters a and l stand for, once an operand has shown it. */
+static void check_letter(const checker *c, uint32_t operand, const td_type **any) {
+    const td_operand *given = &c->instruction->operands[operand];
+    const td_type *type = type_of(c, operand);
+    if (!type)
+        return;
+    td_kind kind = type->kind;
+    switch (given->letter | 0x20) {
+    case 'u': require(c, operand, kind == TD_KIND_UNIT, "unit"); break;
+    case 'b': require(c, operand, kind == TD_KIND_BOOL, "bool"); break;
+    case 'e':
+    case 'i': require(c, operand, kind == TD_KIND_INT, "int"); break;
+    case 'f': require(c, operand, kind == TD_KIND_FLOAT, "float"); break;
+    case 's': require(c, operand, kind == TD_KIND_STR, "str"); break;
+    case 't': require(c, operand, kind == TD_KIND_TENSOR, "tensor"); break;
+    case 'd': require(c, operand, is_list_of(type, TD_KIND_INT), "list<int>"); break;
+    case 'g': require(c, operand, is_list_of(type, TD_KIND_TENSOR), "list<tensor>"); break;
+    case 'n':
+        require(c, operand, kind == TD_KIND_LIST && td_type_is_number(type->items[0]),
+                "a list of bool, int or float");
+        break;
+    case 'v':
+        if (given->role == TD_ROLE_WRITE)
+            require(c, operand, td_type_is_number(type), "bool, int or float");
+        else
+            require(c, operand, td_type_is_number(type) || kind == TD_KIND_TENSOR,
+                    "bool, int, float or tensor");
+        break;
+    case 'l':
+        if (require(c, operand, kind == TD_KIND_LIST, "a list") && !*any)
+            *any = type->items[0];
+        else if (kind == TD_KIND_LIST)
+            require(c, operand, type->items[0] == *any, "a list of the other operands' type");
+        break;
+    case 'a':
+        if (*any)
+            expect(c, operand, *any);
+        else
+            *any = type;
+        break;
+    default: break;
+    }
+}
+
+/* The registers from `first` on must be the fields of the tuple in operand `whole`. */
+static void check_fields(const checker *c, uint32_t whole, uint32_t first) {
+    const td_type *tuple = type_of(c, whole);
+    uint32_t count = c->instruction->count - 1;
+    if (!require(c, whole, tuple->kind == TD_KIND_TUPLE, "a tuple"))
+        return;
+    if (tuple->count != count)
+        td_defect(c->verifier, c->index, "the tuple has %u fields, not %u", tuple->count, count);
+    else
+        for (uint32_t i = 0; i < count; i++)
+            expect(c, first + i, tuple->items[i]);
+}
+
+static void check_field(const checker *c) {
+    const td_type *tuple = type_of(c, 1);
+    int64_t field = c->instruction->operands[2].value;
+    if (!require(c, 1, tuple->kind == TD_KIND_TUPLE, "a tuple"))
+        return;
+    if (field < 0 || field >= tuple->count)
+        td_defect(c->verifier, c->index, "a tuple of %u has no field %" PRId64, tuple->count,
+                  field);
+    else
+        expect(c, 0, tuple->items[field]);
+}
+
+static void check_call(const checker *c) {
+    const td_signature *callee =
+        &c->verifier->module->functions[c->instruction->operands[1].value].signature;
+    uint32_t count = c->instruction->count - 2;
+    expect(c, 0, callee->returns);
+    if (callee->parameter_count != count)
+        td_defect(c->verifier, c->index, "%.*s() takes %u arguments, not %u",
+                  td_name_clip(callee->name), callee->name, callee->parameter_count, count);
+    else
+        for (uint32_t i = 0; i < count; i++)
+            expect(c, 2 + i, callee->parameters[i].type);
+}
+
+static void check_operation(const checker *c, int arity) {
+    const td_elementwise_info *operation =
+        td_elementwise_describe((uint64_t)c->instruction->operands[1].value);
+    if (operation->arity != arity)
+        td_defect(c->verifier, c->index, "%s takes %s", operation->name,
+                  arity == 1 ? "two operands: use TensorBinop" : "one operand: use TensorUnop");
+}
+
+/* What the letters cannot say. */
+static void check_meaning(const checker *c, const td_type *any) {
+    const td_type *returns = c->verifier->function->signature.returns;
+    switch (c->instruction->info->opcode) {
+    case TD_OP_LOAD_K: expect(c, 1, type_of(c, 0)); break;
+    case TD_OP_EQ_G:
+    case TD_OP_CMP_G: require(c, 1, !type_of(c, 1)->holds_tensor, "a type without tensors"); break;
+    case TD_OP_RET: expect(c, 0, returns); break;
+    case TD_OP_RET_V:
+        if (returns->kind != TD_KIND_UNIT)
+            td_defect(c->verifier, c->index, "the function must return a value");
+        break;
+    case TD_OP_CALL: check_call(c); break;
+    case TD_OP_PACK: check_fields(c, 0, 1); break;
+    case TD_OP_UNPACK: check_fields(c, c->instruction->count - 1, 0); break;
+    case TD_OP_GET_F: check_field(c); break;
+    case TD_OP_NEW_LIST:
+        for (uint32_t i = 1; any && i < c->instruction->count; i++)
+            expect(c, i, any);
+        break;
+    case TD_OP_LEN:
+    case TD_OP_CONCAT:
+        require(c, 1, type_of(c, 1)->kind == TD_KIND_LIST || type_of(c, 1)->kind == TD_KIND_STR,
+                "a list or a str");
+        break;
+    case TD_OP_TENSOR_UNOP: check_operation(c, 1); break;
+    case TD_OP_TENSOR_BINOP: check_operation(c, 2); break;
+    default: break;
+    }
+}
+
+void td_instruction_check(td_verifier *verifier, uint32_t index) {
+    checker c = {verifier, index, &verifier->function->instructions[index]};
+    const td_type *any = NULL;
+    bool resolved = true;
+    for (uint32_t i = 0; i < c.instruction->count; i++) {
+        resolved &= c.instruction->operands[i].role != TD_ROLE_INVALID;
+        check_letter(&c, i, &any);
+    }
+    if (resolved)
+        check_meaning(&c, any);
+}

@@ -1,0 +1,242 @@
+/* Writing a module's header, tables and tensors. */
+#include "runtime/module/format.h"
+
+#include <lz4.h>
+#include <string.h>
+
+/* A table whose entries are numbered as they are first met. */
+typedef struct pool {
+    td_table numbers; /* each one more than the entry's index */
+    td_text entries;
+} pool;
+
+typedef struct writer {
+    pool strings, types;
+    td_text sections[TD_SECTION_END];
+    size_t data_size;
+} writer;
+
+/* True if the key is new, and so the caller must append its entry. */
+static bool number(pool *p, const void *key, size_t size, uintptr_t *index) {
+    uintptr_t known = (uintptr_t)td_table_get(&p->numbers, key, size);
+    *index = known ? known - 1 : p->numbers.count;
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    if (!known && !td_table_put(&p->numbers, key, size, (void *)(*index + 1)))
+        p->entries.failed = true;
+    return !known;
+}
+
+static void write_string(writer *w, td_text *out, const char *text, size_t size) {
+    uintptr_t index;
+    if (number(&w->strings, text, size, &index))
+        td_write_sized(&w->strings.entries, (td_bytes){(const uint8_t *)text, size});
+    td_write_varint(out, index);
+}
+
+static void write_name(writer *w, td_text *out, const char *name) {
+    write_string(w, out, name ? name : "", name ? strlen(name) : 0);
+}
+
+static uintptr_t type_index(writer *w, const td_type *type) {
+    uintptr_t index = (uintptr_t)td_table_get(&w->types.numbers, &type, sizeof type);
+    if (index || w->types.entries.failed)
+        return index - 1;
+    for (uint32_t i = 0; i < type->count; i++)
+        type_index(w, type->items[i]);
+    number(&w->types, &type, sizeof type, &index);
+    td_write_varint(&w->types.entries, type->kind);
+    if (type->kind == TD_KIND_TUPLE)
+        td_write_varint(&w->types.entries, type->count);
+    for (uint32_t i = 0; i < type->count; i++)
+        td_write_varint(&w->types.entries, type_index(w, type->items[i]));
+    return index;
+}
+
+static void write_number(td_text *out, const td_type *type, td_value value) {
+    if (type->kind == TD_KIND_FLOAT)
+        td_text_append(out, &value, sizeof value);
+    else if (type->kind == TD_KIND_INT)
+        td_write_signed(out, value.i);
+    else
+        td_write_varint(out, (uint64_t)value.i);
+}
+
+static void write_constant(writer *w, td_text *out, const td_constant *constant) {
+    td_write_varint(out, type_index(w, constant->type));
+    if (constant->tensor) {
+        const td_tensor_constant *tensor = constant->tensor;
+        td_write_varint(out, tensor->dtype);
+        td_write_varint(out, (uint64_t)tensor->rank);
+        for (int axis = 0; axis < tensor->rank; axis++)
+            td_write_varint(out, (uint64_t)tensor->shape[axis]);
+        w->data_size = TD_ROUND_UP(w->data_size, TD_DATA_ALIGNMENT) + tensor->data.size;
+    } else if (constant->type->kind == TD_KIND_STR) {
+        write_string(w, out, constant->value.string->data, constant->value.string->size);
+    } else if (constant->type->kind == TD_KIND_LIST) {
+        td_write_varint(out, constant->value.list->count);
+        for (size_t i = 0; i < constant->value.list->count; i++)
+            write_number(out, constant->type->items[0], constant->value.list->items[i]);
+    } else {
+        write_number(out, constant->type, constant->value);
+    }
+}
+
+static void write_parameters(writer *w, td_text *out, const td_parameter *all, uint32_t count) {
+    td_write_varint(out, count);
+    for (uint32_t i = 0; i < count; i++) {
+        const td_parameter *parameter = &all[i];
+        write_name(w, out, parameter->name);
+        td_write_varint(out, type_index(w, parameter->type));
+        if (parameter->type->kind != TD_KIND_TENSOR)
+            continue;
+        td_write_varint(out, (uint64_t)parameter->dtype + 1);
+        td_write_varint(out, (uint64_t)parameter->rank + 1);
+        for (int axis = 0; axis < parameter->rank; axis++) {
+            td_write_varint(out, (uint64_t)parameter->shape[axis] + 1);
+            if (parameter->shape[axis] < 0)
+                write_name(w, out, parameter->axis_names[axis]);
+        }
+    }
+}
+
+/* Moves `part` to the end of `out`, after its size. */
+static void nest(td_text *out, td_text *part) {
+    td_write_sized(out, td_text_bytes(part));
+    out->failed |= part->failed;
+    td_text_free(part);
+}
+
+static td_status write_function(writer *w, td_text *out, const td_function *function,
+                                td_error *error) {
+    const td_signature *signature = &function->signature;
+    write_name(w, out, signature->name);
+    td_write_varint(out, signature->exported ? TD_FUNCTION_EXPORTED : 0);
+    write_parameters(w, out, signature->parameters, signature->parameter_count);
+    write_parameters(w, out, signature->results, signature->result_count);
+    td_write_varint(out, function->register_count - signature->parameter_count);
+    for (uint32_t r = signature->parameter_count; r < function->register_count; r++)
+        td_write_varint(out, type_index(w, function->registers[r]));
+
+    td_text part = {0};
+    td_status status = td_function_encode(function, &part, error);
+    nest(out, &part);
+    for (uint32_t i = 0, end; i < function->instruction_count; i = end) {
+        const td_instruction *first = &function->instructions[i];
+        for (end = i + 1; end < function->instruction_count; end++)
+            if (!td_same_source(&function->instructions[end], first))
+                break;
+        td_write_varint(&part, end - i);
+        td_write_varint(&part, first->line);
+        write_name(w, &part, first->file);
+    }
+    nest(out, &part);
+    return status;
+}
+
+static void write_descriptions(writer *w, const td_module *module) {
+    td_text *out = &w->sections[TD_SECTION_METADATA];
+    write_name(w, out, module->name);
+    td_write_varint(out, module->attribute_count);
+    for (uint32_t i = 0; i < module->attribute_count; i++) {
+        write_name(w, out, module->attributes[i].key);
+        write_name(w, out, module->attributes[i].value);
+    }
+    out = &w->sections[TD_SECTION_DEPENDENCIES];
+    td_write_varint(out, module->dependency_count);
+    for (uint32_t i = 0; i < module->dependency_count; i++) {
+        write_name(w, out, module->dependencies[i].name);
+        td_text_append(out, &module->dependencies[i].hash, sizeof(td_hash));
+    }
+    out = &w->sections[TD_SECTION_CERTIFICATES];
+    td_write_varint(out, module->certificate_count);
+    for (uint32_t i = 0; i < module->certificate_count; i++) {
+        const td_certificate *certificate = &module->certificates[i];
+        td_text_append(out, &certificate->obligation, sizeof(td_hash));
+        write_name(w, out, certificate->verifier);
+        write_name(w, out, certificate->signer);
+        td_write_sized(out, certificate->proof);
+    }
+}
+
+static void finish_pool(pool *p, td_text *out) {
+    td_write_varint(out, p->numbers.count);
+    td_text_append(out, p->entries.data, p->entries.size);
+    out->failed |= p->entries.failed;
+    td_table_free(&p->numbers);
+    td_text_free(&p->entries);
+}
+
+static td_status write_tables(const td_module *module, td_text *out, size_t *data_size,
+                              td_error *error) {
+    writer w = {0};
+    td_write_varint(&w.sections[TD_SECTION_CONSTANTS], module->constant_count);
+    for (uint32_t i = 0; i < module->constant_count; i++)
+        write_constant(&w, &w.sections[TD_SECTION_CONSTANTS], &module->constants[i]);
+    td_status status = TD_OK;
+    td_write_varint(&w.sections[TD_SECTION_FUNCTIONS], module->function_count);
+    for (uint32_t i = 0; i < module->function_count && !status; i++)
+        status =
+            write_function(&w, &w.sections[TD_SECTION_FUNCTIONS], &module->functions[i], error);
+    write_descriptions(&w, module);
+    finish_pool(&w.strings, &w.sections[TD_SECTION_STRINGS]);
+    finish_pool(&w.types, &w.sections[TD_SECTION_TYPES]);
+    for (td_section id = TD_SECTION_STRINGS; id < TD_SECTION_END; id++) {
+        td_write_varint(out, id);
+        nest(out, &w.sections[id]);
+    }
+    *data_size = w.data_size;
+    return status ? status : td_text_check(out, error);
+}
+
+/* Pads with zeros to the alignment, counting from `start`. */
+static void align(td_text *out, size_t start) {
+    static const uint8_t zeros[TD_DATA_ALIGNMENT];
+    td_text_append(out, zeros, (start - out->size) % TD_DATA_ALIGNMENT);
+}
+
+static td_status write_whole(const td_module *module, td_bytes tables, size_t data_size,
+                             td_text *out, td_error *error) {
+    td_module_header header = {TD_MODULE_MAGIC, TD_FORMAT_MAJOR, TD_FORMAT_MINOR, TD_FORMAT_PATCH};
+    size_t most = sizeof header + tables.size + TD_DATA_ALIGNMENT + data_size, start = out->size;
+    if (most > TD_MAX_MODULE_BYTES)
+        return td_fail(error, TD_LIMIT_EXCEEDED, "module_size is %zu, over the limit of %zu", most,
+                       TD_MAX_MODULE_BYTES);
+    td_hash hash;
+    TD_TRY(td_module_dependency_hash(module, &hash, error));
+    memcpy(header.dependency_hash, &hash, sizeof header.dependency_hash);
+    if (out->failed || !td_vector_grow(&out->data, &out->capacity, start, most + 1, 1))
+        return td_out_of_memory(error);
+
+    char *stored = out->data + start + sizeof header;
+    int packed = LZ4_compress_default((const char *)tables.data, stored, (int)tables.size,
+                                      (int)tables.size - 1);
+    if (!packed)
+        memcpy(stored, tables.data, tables.size);
+    header.flags = packed ? TD_MODULE_COMPRESSED : 0;
+    header.tables_size = (uint32_t)tables.size;
+    header.stored_size = packed ? (uint32_t)packed : header.tables_size;
+    header.data_size = (uint32_t)data_size;
+    memcpy(out->data + start, &header, sizeof header);
+    out->size += sizeof header + header.stored_size;
+    align(out, start);
+    for (uint32_t i = 0; i < module->constant_count; i++) {
+        const td_tensor_constant *tensor = module->constants[i].tensor;
+        if (tensor) {
+            align(out, start);
+            td_text_append(out, tensor->data.data, tensor->data.size);
+        }
+    }
+    hash = td_module_content_hash((td_bytes){(uint8_t *)out->data + start, out->size - start});
+    memcpy(out->data + start + offsetof(td_module_header, content_hash), &hash, sizeof hash);
+    return TD_OK;
+}
+
+td_status td_module_write(const td_module *module, td_text *out, td_error *error) {
+    td_text tables = {0};
+    size_t data_size;
+    td_status status = write_tables(module, &tables, &data_size, error);
+    if (!status)
+        status = write_whole(module, td_text_bytes(&tables), data_size, out, error);
+    td_text_free(&tables);
+    return status;
+}

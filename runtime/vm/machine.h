@@ -1,0 +1,60 @@
+/* The state of a call, and the parts of the interpreter that work on it. */
+#ifndef TD_VM_MACHINE_H
+#define TD_VM_MACHINE_H
+
+#include "runtime/vm/call.h"
+#include "runtime/vm/heap.h"
+#include "runtime/vm/routine.h"
+
+/* Room kept past a frame's registers for the next frame and its arguments. */
+enum { TD_STACK_SLACK = TD_FRAME_SLOTS + TD_MAX_PARAMETERS };
+
+struct td_call {
+    const td_module *module;
+    td_call_options options;
+    td_value *stack, *stack_end;
+    td_value *registers; /* of the innermost frame */
+    const td_step *step; /* the next to run, or the one that failed */
+    uint32_t depth;      /* the number of frames; 0 once the call has ended */
+    /* The balance of routine.h is `granted - fuel`. The loop stops when `fuel` is negative. */
+    int64_t granted, fuel;
+    bool located; /* the error already names its place */
+};
+
+static inline td_frame *td_frame_of(td_value *registers) {
+    return (td_frame *)registers - 1;
+}
+
+static inline const td_origin *td_call_origin(const td_call *call) {
+    const td_routine *routine = td_frame_of(call->registers)->routine;
+    return &routine->origins[call->step - routine->steps];
+}
+
+/* The current instruction. */
+td_site td_call_site(const td_call *call);
+
+/* Runs until the fuel is gone, the outermost function has returned, or a step fails. */
+TD_MUST_USE td_status td_interpret(td_call *call, td_error *error);
+
+/* Checks the depth, and makes room for `routine`, which the current step calls. May move the
+ * stack. A failure releases the arguments. */
+TD_MUST_USE td_status td_call_make_room(td_call *call, const td_routine *routine, td_error *error);
+
+/* The units that the budget leaves once the current step has had its own. */
+uint64_t td_call_units_left(const td_call *call);
+
+/* Charges the current step for work that grows with a value's size, or fails past the budget. */
+TD_MUST_USE td_status td_call_charge(td_call *call, uint64_t units, td_error *error);
+
+/* Each carries out an instruction of the current frame from its decoded form: any that has no step
+ * of its own, and the rare cases of those that have. The first passes on what is not its own. */
+TD_MUST_USE td_status td_execute_general(td_call *call, const td_instruction *instruction,
+                                         td_error *error);
+TD_MUST_USE td_status td_execute_hosted(td_call *call, const td_instruction *instruction,
+                                        td_error *error);
+
+/* A new reference to a tensor with the elements of a constant. */
+TD_MUST_USE td_status td_call_load_tensor(td_call *call, uint32_t constant, td_value *out,
+                                          td_error *error);
+
+#endif

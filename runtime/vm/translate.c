@@ -1,0 +1,412 @@
+/* Verified instructions to steps: fusing neighbours, and releasing tensors after their last use. */
+#include "runtime/vm/routine.h"
+
+/* A jump whose distance is filled in once every block has its place. */
+typedef struct pending_jump {
+    uint32_t step, target, units;
+    const td_register_list *dying;
+} pending_jump;
+
+typedef struct translator {
+    const td_module *module;
+    const td_function *function;
+    TD_VECTOR(td_step) steps;
+    TD_VECTOR(td_origin) origins;
+    TD_VECTOR(pending_jump) jumps;
+    const td_basic_block *block;
+    td_origin origin; /* of the steps being emitted */
+    uint32_t units;   /* of the code up to and including the instructions being translated */
+    bool failed;
+} translator;
+
+static void emit(translator *t, td_step step) {
+    if (!td_vector_push(&t->steps, step) || !td_vector_push(&t->origins, t->origin))
+        t->failed = true;
+    t->origin.units_before = t->units;
+}
+
+static void emit_jump(translator *t, td_step step) {
+    pending_jump jump = {(uint32_t)t->steps.count, t->block->next[TD_EDGE_JUMP], t->units,
+                         t->block->dying[TD_EDGE_JUMP]};
+    t->failed |= !td_vector_push(&t->jumps, jump);
+    emit(t, step);
+}
+
+static void emit_releases(translator *t, const td_register_list *list) {
+    for (; list; list = list->next)
+        emit(t, (td_step){TD_STEP_RELEASE, (uint16_t)list->index});
+}
+
+static uint16_t reg(const td_instruction *instruction, uint32_t operand) {
+    return operand < instruction->count && td_operand_is_register(&instruction->operands[operand])
+               ? (uint16_t)instruction->operands[operand].value
+               : 0;
+}
+
+static const td_type *type_of(const translator *t, const td_instruction *instruction,
+                              uint32_t operand) {
+    return t->function->registers[reg(instruction, operand)];
+}
+
+/* Counts an instruction's cost, and names it as the source of the next steps. */
+static void take(translator *t, const td_instruction *instruction) {
+    t->origin.instruction = (uint32_t)(instruction - t->function->instructions);
+    t->units += instruction->info->cost;
+    if (strpbrk(instruction->info->operands, "*&"))
+        t->units += instruction->count + 1 - (uint32_t)strlen(instruction->info->operands);
+}
+
+/* The next instruction of the same block, or NULL. */
+static const td_instruction *following(const translator *t, const td_instruction *instruction) {
+    return instruction + 1 < t->function->instructions + t->block->end ? instruction + 1 : NULL;
+}
+
+/* True if `operand` is the final read of the register that `source` writes. */
+static bool consumes(const td_operand *operand, const td_instruction *source) {
+    return operand->role == TD_ROLE_READ && operand->last && operand->value == reg(source, 0);
+}
+
+static bool loads_number(const translator *t, const td_instruction *instruction, td_value *out) {
+    switch (instruction->info->opcode) {
+    case TD_OP_LOAD_I:
+    case TD_OP_LOAD_SMALL_I:
+    case TD_OP_LOAD_F: out->i = instruction->operands[1].value; return true;
+    case TD_OP_LOAD_TRUE: out->i = 1; return true;
+    case TD_OP_LOAD_FALSE:
+    case TD_OP_LOAD_UNIT: out->i = 0; return true;
+    case TD_OP_LOAD_K:
+        *out = t->module->constants[instruction->operands[1].value].value;
+        return td_type_is_number(type_of(t, instruction, 0));
+    default: return false;
+    }
+}
+
+/* The step for `b op k`, or for `k op b` if `swapped`. It may change k. */
+static td_step_kind immediate_form(td_opcode opcode, bool swapped, td_value *k) {
+    switch (opcode) {
+    case TD_OP_ADD_I: return TD_STEP_ADD_I_K;
+    case TD_OP_MUL_I: return TD_STEP_MUL_I_K;
+    case TD_OP_BAND: return TD_STEP_BAND_K;
+    case TD_OP_ADD_F: return TD_STEP_ADD_F_K;
+    case TD_OP_MUL_F: return TD_STEP_MUL_F_K;
+    case TD_OP_SUB_F: return swapped ? TD_STEP_GENERAL : TD_STEP_SUB_F_K;
+    case TD_OP_DIV_F: return swapped ? TD_STEP_K_DIV_F : k->f ? TD_STEP_DIV_F_K : TD_STEP_GENERAL;
+    case TD_OP_SHR: return !swapped && k->i >= 0 && k->i < 64 ? TD_STEP_SHR_K : TD_STEP_GENERAL;
+    case TD_OP_SUB_I:
+        if (swapped || k->i == INT64_MIN)
+            return TD_STEP_GENERAL;
+        k->i = -k->i;
+        return TD_STEP_ADD_I_K;
+    case TD_OP_DIV_I:
+    case TD_OP_MOD_I:
+        if (swapped || k->i <= 0)
+            return TD_STEP_GENERAL;
+        if (k->i & (k->i - 1))
+            return opcode == TD_OP_DIV_I ? TD_STEP_DIV_I_K : TD_STEP_MOD_I_K;
+        k->i = opcode == TD_OP_DIV_I ? __builtin_ctzll((uint64_t)k->i) : k->i - 1;
+        return opcode == TD_OP_DIV_I ? TD_STEP_SHR_K : TD_STEP_BAND_K;
+    default: return TD_STEP_GENERAL;
+    }
+}
+
+/* In the order of the comparing opcodes and steps. */
+typedef enum relation { EQ, NE, LT, LE, GT, GE } relation;
+
+/* A conditional jump on two registers: one instruction, or a comparison and the jump on it. */
+typedef struct branch {
+    const td_operand *left, *right;
+    relation holds;
+    bool floats, negated;
+    const td_instruction *jump;
+} branch;
+
+static bool match_branch(const translator *t, const td_instruction *first, branch *out) {
+    td_opcode opcode = first->info->opcode;
+    const td_operand *operands = first->operands;
+    if (opcode >= TD_OP_JMP_EQ && opcode <= TD_OP_JMP_GE) {
+        *out = (branch){&operands[0], &operands[1], opcode - TD_OP_JMP_EQ, .jump = first};
+        return true;
+    }
+    const td_instruction *jump = following(t, first);
+    if (opcode < TD_OP_EQ_I || opcode > TD_OP_GE_F || !jump ||
+        (jump->info->opcode != TD_OP_JMP_IF && jump->info->opcode != TD_OP_JMP_NOT) ||
+        !consumes(&jump->operands[0], first))
+        return false;
+    bool floats = opcode >= TD_OP_EQ_F;
+    *out = (branch){&operands[1],
+                    &operands[2],
+                    opcode - (floats ? TD_OP_EQ_F : TD_OP_EQ_I),
+                    floats,
+                    jump->info->opcode == TD_OP_JMP_NOT,
+                    jump};
+    /* With a NaN, "not less" is not "greater or equal". */
+    if (out->negated && (!floats || out->holds <= NE)) {
+        out->holds = (relation[]){NE, EQ, GE, GT, LE, LT}[out->holds];
+        out->negated = false;
+    }
+    return true;
+}
+
+static td_step branch_step(const branch *b) {
+    bool mirrored = b->floats && b->holds >= GT;
+    td_step step = {.a = (uint16_t)(mirrored ? b->right : b->left)->value,
+                    .b = (uint16_t)(mirrored ? b->left : b->right)->value};
+    relation holds = mirrored ? b->holds - (GT - LT) : b->holds;
+    step.kind = b->negated  ? TD_STEP_JMP_NOT_LT_F + (holds - LT)
+                : b->floats ? TD_STEP_JMP_EQ_F + holds
+                            : TD_STEP_JMP_EQ + holds;
+    return step;
+}
+
+/* Emits one step for the instructions from `first` to the end of a branch, if it can. */
+static bool fuse_branch(translator *t, const td_instruction *first) {
+    const td_instruction *next = following(t, first);
+    branch b;
+    td_value k;
+    td_step step;
+    if (match_branch(t, first, &b)) {
+        step = branch_step(&b);
+    } else {
+        if (!next || !match_branch(t, next, &b) || b.floats || b.left->value == b.right->value)
+            return false;
+        step = branch_step(&b);
+        if (loads_number(t, first, &k) && consumes(b.right, first) && k.i == (int32_t)k.i) {
+            step.kind = TD_STEP_JMP_EQ_K + b.holds;
+            step.small = (int32_t)k.i;
+        } else if (first->info->opcode == TD_OP_INC && reg(first, 0) == reg(first, 1) &&
+                   step.a == reg(first, 0) && (b.holds == LT || b.holds == LE)) {
+            step.kind = TD_STEP_INC_JMP_LT + (b.holds - LT);
+        } else {
+            return false;
+        }
+    }
+    /* Backwards, to name the first as the source: only an increment can trap. */
+    for (const td_instruction *each = b.jump + 1; each > first;)
+        take(t, --each);
+    emit_jump(t, step);
+    return true;
+}
+
+/* Emits one step for a load and the arithmetic that uses it up, if it can. */
+static bool fuse_immediate(translator *t, const td_instruction *load) {
+    const td_instruction *next = following(t, load);
+    td_value k;
+    if (!next || next->count != 3 || !loads_number(t, load, &k) || reg(next, 1) == reg(next, 2))
+        return false;
+    bool swapped = consumes(&next->operands[1], load);
+    if (!swapped && !consumes(&next->operands[2], load))
+        return false;
+    td_step_kind kind = immediate_form(next->info->opcode, swapped, &k);
+    if (kind == TD_STEP_GENERAL)
+        return false;
+    take(t, load);
+    take(t, next);
+    emit(t, (td_step){kind, reg(next, 0), .b = reg(next, swapped ? 2 : 1), .k = k});
+    return true;
+}
+
+/* Arguments go straight into the callee's registers, which follow the caller's. */
+static void emit_call(translator *t, const td_instruction *call) {
+    uint16_t frame = (uint16_t)(t->function->register_count + TD_FRAME_SLOTS), first = frame;
+    for (uint32_t i = 2; i < call->count; i++) {
+        td_step step = {TD_STEP_MOV, (uint16_t)(frame + i - 2), .b = reg(call, i)};
+        if (td_type_is_object(type_of(t, call, i)))
+            step.kind = call->operands[i].last ? TD_STEP_MOVE_ARGUMENT : TD_STEP_COPY_ARGUMENT;
+        if (i == 2 && step.kind == TD_STEP_MOV)
+            first = step.b;
+        else
+            emit(t, step);
+    }
+    bool object = td_type_is_object(type_of(t, call, 0));
+    emit(t, (td_step){TD_STEP_CALL, object ? frame : reg(call, 0), .b = frame, .c = first,
+                      .to = (int32_t)call->operands[1].value, .cost = (int32_t)t->units});
+    if (object)
+        emit(t, (td_step){TD_STEP_RECEIVE, reg(call, 0), .b = frame});
+}
+
+static void emit_return(translator *t, const td_instruction *instruction, bool has_objects) {
+    /* Unit has no register to come from, so it uses the slot past the last. */
+    uint16_t spare = (uint16_t)t->function->register_count;
+    td_step step = {has_objects ? TD_STEP_LEAVE : TD_STEP_RETURN, reg(instruction, 0),
+                    .cost = (int32_t)t->units};
+    if (!instruction->count)
+        emit(t, (td_step){TD_STEP_LOAD, step.a = spare});
+    else
+        step.b = td_type_is_object(type_of(t, instruction, 0));
+    emit(t, step);
+}
+
+static td_step_kind same_step(td_opcode opcode) {
+    switch (opcode) {
+#define STEP(name)
+#define SAME(name)                                                                                 \
+    case TD_OP_##name:                                                                             \
+        return TD_STEP_##name;
+#include "runtime/vm/steps.def"
+#undef SAME
+#undef STEP
+    case TD_OP_CVT_BI: return TD_STEP_MOV;
+    case TD_OP_AND: return TD_STEP_BAND;
+    case TD_OP_OR: return TD_STEP_BOR;
+    case TD_OP_XOR: return TD_STEP_BXOR;
+    default: return TD_STEP_GENERAL;
+    }
+}
+
+static td_step choose_step(const translator *t, const td_instruction *in) {
+    td_opcode opcode = in->info->opcode;
+    td_step step = {same_step(opcode), reg(in, 0), .b = reg(in, 1), .c = reg(in, 2),
+                    .instruction = in};
+    td_value k;
+    if (loads_number(t, in, &k))
+        return (td_step){TD_STEP_LOAD, step.a, .k = k};
+    switch (opcode) {
+    case TD_OP_INC:
+    case TD_OP_DEC:
+        return (td_step){TD_STEP_ADD_I_K, step.a, .b = step.b, .k.i = opcode == TD_OP_INC ? 1 : -1};
+    case TD_OP_MOV:
+        if (td_type_is_object(type_of(t, in, 0)))
+            step.kind = in->operands[1].last ? TD_STEP_MOVE_OBJECT : TD_STEP_COPY_OBJECT;
+        break;
+    case TD_OP_GET_E:
+        if (td_type_is_object(type_of(t, in, 0)))
+            step.kind = TD_STEP_GET_OBJECT;
+        break;
+    case TD_OP_GET_F:
+        step.c = (uint16_t)in->operands[2].value;
+        if (!td_type_is_object(type_of(t, in, 0)))
+            step.kind = TD_STEP_GET_FIELD;
+        break;
+    case TD_OP_SET_E:
+    case TD_OP_LIST_PUSH:
+        if (td_type_is_object(type_of(t, in, in->count - 1)))
+            step.kind = TD_STEP_GENERAL;
+        break;
+    case TD_OP_LEN:
+        if (type_of(t, in, 1)->kind == TD_KIND_STR)
+            step.kind = TD_STEP_GENERAL;
+        break;
+    default: break;
+    }
+    return step;
+}
+
+/* A register that the instruction both reads and writes lost its old value in the write. Only
+ * Unpack writes more than its first operand, and a tuple cannot be its own field. */
+static void release_dead(translator *t, const td_instruction *in) {
+    bool moved = in->info->opcode == TD_OP_CALL || in->info->opcode == TD_OP_MOV;
+    for (uint32_t i = 0; i < in->count; i++) {
+        const td_operand *operand = &in->operands[i];
+        if (!operand->last || !type_of(t, in, i)->holds_tensor)
+            continue;
+        bool overwritten = in->operands[0].role == TD_ROLE_WRITE && reg(in, 0) == reg(in, i);
+        if (operand->role == TD_ROLE_WRITE || !(moved || overwritten))
+            emit(t, (td_step){TD_STEP_RELEASE, reg(in, i)});
+    }
+}
+
+static void translate_block(translator *t, bool has_objects) {
+    for (uint32_t i = t->block->first; i < t->block->end; i++) {
+        const td_instruction *in = &t->function->instructions[i];
+        td_opcode opcode = in->info->opcode;
+        if (fuse_branch(t, in))
+            break;
+        if (fuse_immediate(t, in)) {
+            i++;
+            continue;
+        }
+        take(t, in);
+        if (opcode == TD_OP_RET || opcode == TD_OP_RET_V) {
+            emit_return(t, in, has_objects);
+            break;
+        }
+        if (opcode == TD_OP_CALL)
+            emit_call(t, in);
+        else if (td_instruction_target(in))
+            emit_jump(t, choose_step(t, in));
+        else if (opcode != TD_OP_NOP)
+            emit(t, choose_step(t, in));
+        release_dead(t, in);
+    }
+    t->origin.units_before = t->units;
+    emit_releases(t, t->block->dying[TD_EDGE_FALL]);
+}
+
+typedef struct block_start {
+    uint32_t step, units;
+} block_start;
+
+static void aim(translator *t, size_t from, size_t to, int64_t cost) {
+    if (t->failed)
+        return;
+    t->steps.items[from].to = (int32_t)(((int64_t)to - (int64_t)from) * (int64_t)sizeof(td_step));
+    t->steps.items[from].cost = (int32_t)cost;
+}
+
+/* A jump on which tensors die goes by way of their releases, placed after the function. */
+static void link_jumps(translator *t, const block_start *starts) {
+    for (size_t i = 0; i < t->jumps.count; i++) {
+        const pending_jump *jump = &t->jumps.items[i];
+        block_start target = starts[jump->target];
+        size_t landing = jump->dying ? t->steps.count : target.step;
+        aim(t, jump->step, landing, (int64_t)jump->units - target.units);
+        if (!jump->dying)
+            continue;
+        t->units = target.units;
+        t->origin = (td_origin){t->function->blocks[jump->target].first, target.units};
+        emit_releases(t, jump->dying);
+        emit(t, (td_step){TD_STEP_JMP});
+        aim(t, t->steps.count - 1, target.step, 0);
+    }
+}
+
+static bool list_objects(td_arena *arena, const td_function *function, td_routine *routine) {
+    uint16_t *objects = td_arena_new(arena, uint16_t, function->register_count);
+    for (uint32_t r = 0; objects && r < function->register_count; r++) {
+        if (td_type_is_object(function->registers[r])) {
+            objects[routine->object_count++] = (uint16_t)r;
+            routine->object_parameter_count += r < function->signature.parameter_count;
+        }
+    }
+    routine->objects = objects;
+    return objects != NULL;
+}
+
+static bool translate(translator *t, td_arena *arena, td_routine *routine) {
+    const td_function *function = t->function;
+    *routine = (td_routine){.register_count = function->register_count, .function = function};
+    if (!list_objects(arena, function, routine))
+        return false;
+    block_start *starts = td_new(block_start, function->block_count);
+    if (!starts)
+        return false;
+    emit_releases(t, function->unread);
+    for (uint32_t b = 0; b < function->block_count; b++) {
+        t->block = &function->blocks[b];
+        starts[b] = (block_start){(uint32_t)t->steps.count, t->units};
+        if (t->block->reachable)
+            translate_block(t, routine->object_count > 0);
+    }
+    /* Never reached. Its origin says what the step before it costs. */
+    emit(t, (td_step){TD_STEP_FINISH});
+    link_jumps(t, starts);
+    td_free(starts);
+    if (t->failed)
+        return false;
+    routine->steps = td_arena_copy(arena, t->steps.items, t->steps.count, sizeof(td_step));
+    routine->origins = td_arena_copy(arena, t->origins.items, t->steps.count, sizeof(td_origin));
+    return routine->steps && routine->origins;
+}
+
+td_status td_module_translate(td_module *module, td_error *error) {
+    module->routines = td_arena_new(&module->arena, td_routine, module->function_count);
+    bool done = module->routines != NULL;
+    for (uint32_t f = 0; done && f < module->function_count; f++) {
+        translator t = {module, &module->functions[f]};
+        done = translate(&t, &module->arena, &module->routines[f]);
+        td_free(t.steps.items);
+        td_free(t.origins.items);
+        td_free(t.jumps.items);
+    }
+    return done ? TD_OK : td_out_of_memory(error);
+}
