@@ -16,7 +16,7 @@ endfunction()
 
 find_package(OpenCL QUIET)
 if(OpenCL_FOUND)
-  td_device_program(opencl OpenCL::OpenCL)
+  td_device_program(opencl OpenCL::OpenCL ${CMAKE_DL_LIBS})
 else()
   message(STATUS "Building without OpenCL. For it: apt-get install ocl-icd-opencl-dev")
 endif()

@@ -54,13 +54,31 @@ static void store_binary(td_hash key, cl_program program) {
     td_free(data);
 }
 
+/* NULL if the source has to be built as it is. */
+static cl_program build_abridged(const char *source, const char *plain_options) {
+    td_text text = {0}, options = {0};
+    td_text_print(&options, "%s", plain_options);
+    cl_program program = NULL;
+    td_error ignored;
+    if (td_pocl_abridge(source, &text, &options) &&
+        build_source(text.data, options.data, &program, &ignored) && program) {
+        clReleaseProgram(program);
+        program = NULL;
+    }
+    td_text_free(&text);
+    td_text_free(&options);
+    return program;
+}
+
 static td_status build(const char *text, cl_program *out, td_error *error) {
     char options[128];
     snprintf(options, sizeof options, "-cl-std=CL1.2 -w%s",
              td_opencl.exact_division ? " -cl-fp32-correctly-rounded-divide-sqrt" : "");
     /* PoCL keeps its own cache, and compiles a second time when it is asked for a binary. */
-    if (strstr(td_opencl.info->device.driver, "Portable Computing Language"))
-        return build_source(text, options, out, error);
+    if (strstr(td_opencl.info->device.driver, "Portable Computing Language")) {
+        *out = build_abridged(text, options);
+        return *out ? TD_OK : build_source(text, options, out, error);
+    }
     td_hash key = td_cache_key(td_opencl.info, options, text);
     *out = load_binary(key, options);
     if (*out)

@@ -3,6 +3,7 @@
 #define TD_OPENCL_OPENCL_H
 
 #include "kernels/driver/child/backend.h"
+#include "runtime/base/text.h"
 
 #define CL_TARGET_OPENCL_VERSION 120
 #include <CL/cl.h>
@@ -23,5 +24,9 @@ struct td_backend_kernel {
 };
 
 TD_MUST_USE td_status td_opencl_check(cl_int code, const char *action, td_error *error);
+
+/* Appends a quicker equivalent of `source` for PoCL, and the options it needs. False if it cannot.
+ */
+bool td_pocl_abridge(const char *source, td_text *text, td_text *options);
 
 #endif
