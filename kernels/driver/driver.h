@@ -21,7 +21,8 @@ enum {
 };
 
 /* TENSORD_WEAK_DEVICE=1 lowers the limits to the least that the specifications allow, and sends
- * all transfers through staging memory. A launch past the limits reported here is refused. */
+ * all transfers through staging memory. Of the features, only TD_FEATURE_NAN stays. A launch past
+ * the limits reported here is refused. */
 typedef struct td_driver_info {
     td_device_info device; /* max_buffers is that of one kernel */
     unsigned features;

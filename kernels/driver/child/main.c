@@ -35,7 +35,8 @@ static void *watch_parent(void *unused) {
 /* The least that the Vulkan specification allows, which is what portable kernels must fit. */
 static void weaken(td_driver_info *info) {
     static const uint32_t group_size[] = {128, 128, 64};
-    info->features = 0;
+    /* Without NaN a device would be given no floating-point work, and little would be tested. */
+    info->features &= TD_FEATURE_NAN;
     info->max_group_items = TD_MIN(info->max_group_items, 128);
     for (int axis = 0; axis < 3; axis++) {
         info->max_group_size[axis] = TD_MIN(info->max_group_size[axis], group_size[axis]);

@@ -20,7 +20,7 @@ static void describes_the_device(void **state) {
         assert_true(devices[i - 1].software <= devices[i].software);
     assert_int_equal(info->max_iterations, strstr(info->device.name, "llvmpipe") ? 65535 : 0);
     if (weak) {
-        assert_int_equal(info->features, 0);
+        assert_int_equal(info->features & ~TD_FEATURE_NAN, 0);
         assert_int_equal(info->max_group_items, 128);
         assert_int_equal(info->max_groups[0], 65535);
         assert_int_equal(info->shared_bytes, 16384);
@@ -194,6 +194,15 @@ static void refuses_stale_handles_and_missing_slots(void **state) {
     assert_status(td_driver_run(driver, batch, buffers, 2, NULL, NULL, &error), TD_STALE_HANDLE);
 }
 
+static void opencl_finds_a_function_whose_name_is_pasted_together(void **state) {
+    open_driver(state);
+    uint64_t kernel, buffers[] = {counting_buffer(1), counting_buffer(0)};
+    assert_ok(compile_kernel("#define J(a, b) a##b", "y[i] = J(ma, d24)(x[i], a, b);", &kernel));
+    assert_ok(td_driver_run(driver, record_one(kernel, 5, 2), buffers, 2, NULL, NULL, &error));
+    assert_sequence(buffers[1], 7, 5);
+    close_driver(state);
+}
+
 static void vulkan_features_are_usable_or_refused(void **state) {
     (void)state;
     static const struct {
@@ -260,6 +269,9 @@ int main(void) {
         cmocka_unit_test(refuses_stale_handles_and_missing_slots),
         cmocka_unit_test(ends_cleanly),
     };
+    const struct CMUnitTest opencl[] = {
+        cmocka_unit_test(opencl_finds_a_function_whose_name_is_pasted_together),
+    };
     const struct CMUnitTest vulkan[] = {
         cmocka_unit_test(vulkan_features_are_usable_or_refused),
         cmocka_unit_test(vulkan_refuses_a_shader_that_does_not_fit_its_layout),
@@ -286,6 +298,8 @@ int main(void) {
         failures += cmocka_run_group_tests_name(modes[i].name, common, open_driver, NULL);
         if (kind == TD_DEVICE_VULKAN)
             failures += cmocka_run_group_tests_name(modes[i].name, vulkan, open_driver, NULL);
+        else if (!weak)
+            failures += cmocka_run_group_tests_name(modes[i].name, opencl, NULL, NULL);
     }
     return failures != 0;
 }
