@@ -1,0 +1,56 @@
+"""One module under construction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tensord import _native
+from tensord.bytecode.function import Function
+from tensord.bytecode.instruction import Constant
+from tensord.bytecode.types import Parameter, quote
+
+
+class Module:
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.metadata: dict[str, str] = {}
+        self.functions: list[Function] = []
+
+    def function(
+        self,
+        name: str,
+        parameters: Sequence[Parameter] = (),
+        results: Sequence[Parameter] = (),
+        *,
+        exported: bool = True,
+    ) -> Function:
+        function = Function(name, parameters, exported)
+        function.results = results
+        self.functions.append(function)
+        return function
+
+    def assembly(self) -> tuple[str, list[bytes]]:
+        """The text, and the blobs it refers to. Equal constants are stored once."""
+        names: dict[Constant, str] = {}
+        stored: dict[tuple[str, bytes], int] = {}
+
+        def name_constant(constant: Constant) -> str:
+            if constant not in names:
+                array = constant.array
+                if array.dtype.byteorder == ">":
+                    array = np.asarray(array, array.dtype.newbyteorder("<"))
+                key = f"{array.dtype.name}{list(array.shape)}", array.tobytes()
+                names[constant] = f"$k{stored.setdefault(key, len(stored))}"
+            return names[constant]
+
+        code = [line for function in self.functions for line in function.assembly(name_constant)]
+        lines = [f".module {quote(self.name)}"]
+        lines += [f".meta {quote(key)} {quote(value)}" for key, value in self.metadata.items()]
+        lines += [f".const $k{number} {kind} blob {number}" for (kind, _), number in stored.items()]
+        return "\n".join([*lines, *code, ""]), [blob for _, blob in stored]
+
+    def assemble(self) -> bytes:
+        text, blobs = self.assembly()
+        return _native.assemble(text, blobs, name=self.name)
