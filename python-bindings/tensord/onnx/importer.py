@@ -1,0 +1,54 @@
+"""Turns a whole model into a module."""
+
+from __future__ import annotations
+
+import contextvars
+from pathlib import Path
+
+import onnx
+
+import tensord.onnx.operators  # noqa: F401 - fills the registry
+from tensord.bytecode import Module, Parameter
+from tensord.errors import Unsupported
+from tensord.onnx import graph, scalars, values
+from tensord.onnx.model import Source, declared_value, parameter, read
+from tensord.onnx.registry import NEWEST_OPSET
+
+
+def import_model(model: Source) -> bytes:
+    """Translates an ONNX model into a module with one function, `main`.
+
+    Raises Unsupported if the model needs something missing, and VerifyError if it is defective.
+    """
+    proto, folder = read(model)
+    with graph.blame("the model"):
+        return contextvars.copy_context().run(_translate, proto, folder).assemble()
+
+
+def _translate(model: onnx.ModelProto, folder: Path | None) -> Module:
+    opsets = graph.opsets_of(model)
+    functions = {(f.domain, f.name, f.overload): f for f in model.functions}
+    if opsets.get("", 0) > onnx.defs.onnx_opset_version():
+        newest = min(NEWEST_OPSET, onnx.defs.onnx_opset_version())
+        raise Unsupported(f"it uses opset {opsets['']}; the newest supported is {newest}")
+    if missing := graph.missing_operators(model.graph.node, opsets, functions):
+        raise Unsupported(f"it needs unsupported operators: {', '.join(missing)}")
+
+    module = Module(model.graph.name or "model")
+    module.metadata = {entry.key: entry.value for entry in model.metadata_props}
+    declared = []
+    parameters: list[Parameter] = []
+    for info in graph.free_inputs(model.graph):
+        with graph.blame(f"input {info.name}"):
+            if not info.name or any(info.name == other.name for other in parameters):
+                raise ValueError("it needs a name of its own")
+            declared.append(declared_value(info.type))
+            parameters.append(parameter(info, declared[-1]))
+    main = module.function("main", parameters)
+    scalars.target.set(main)
+    arguments = list(map(values.held_in, declared, main.arguments))
+    outputs = graph.Scope(opsets, functions, folder).run(model.graph, arguments)
+    main.results = list(map(parameter, model.graph.output, outputs))
+    main.return_(*(output.operand() for output in outputs))
+    main.drop_unused()
+    return module

@@ -1,0 +1,93 @@
+"""Linear quantisation to 8- and 16-bit integers."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from tensord.onnx import scalars
+from tensord.onnx import tensors as t
+from tensord.onnx.operators.convolution import add_bias, convolve
+from tensord.onnx.operators.shape import repeat
+from tensord.onnx.registry import Node, operator
+from tensord.onnx.values import Tensor
+
+
+def _along(parameter: Tensor, x: Tensor, axis: int, block: int = 0) -> Tensor:
+    """A scale or zero point that is per tensor, per axis or per block, shaped to meet x."""
+    if block:
+        axis = x.axis(axis)
+        return t.narrow(repeat(parameter, block, axis, whole=False), axis, 0, x.dim(axis))
+    if parameter.static_size() == 1:
+        return t.reshape(parameter, [])
+    return t.along(parameter, x.axis(axis), x.rank) if parameter.rank == 1 else parameter
+
+
+def _quantized(x: Tensor, zero: Tensor | None, dtype: str) -> Tensor:
+    y = t.unary("round", t.widened(x))
+    y = t.add(y, t.cast(zero, y.dtype)) if zero else y
+    return t.cast(t.clip(y, np.iinfo(dtype).min, np.iinfo(dtype).max), dtype)
+
+
+def _centred(x: Tensor, zero: Tensor | None, axis: int, block: int = 0) -> Tensor:
+    y = t.cast(x, "int32")
+    return t.subtract(y, t.cast(_along(zero, x, axis, block), "int32")) if zero else y
+
+
+@operator("QuantizeLinear")
+def quantize(node: Node, x: Tensor, scale: Tensor, zero: Tensor | None = None) -> Tensor:
+    layout = node.get("axis", 1), node.get("block_size", 0)
+    node.get("saturate")  # It concerns only the 8-bit floats, which are refused.
+    precision = node.dtype("precision", scale.dtype if "float" in scale.dtype else "float32")
+    y = t.divide(t.cast(x, precision), t.cast(_along(scale, x, *layout), precision))
+    dtype = node.dtype("output_dtype", zero.dtype if zero else "uint8")
+    return _quantized(y, zero and _along(zero, x, *layout), dtype)
+
+
+@operator("DequantizeLinear")
+def dequantize(node: Node, x: Tensor, scale: Tensor, zero: Tensor | None = None) -> Tensor:
+    layout = node.get("axis", 1), node.get("block_size", 0)
+    factor = t.widened(_along(scale, x, *layout))
+    y = t.multiply(t.cast(_centred(x, zero, *layout), factor.dtype), factor)
+    return t.cast(y, node.dtype("output_dtype", scale.dtype))
+
+
+@operator("DynamicQuantizeLinear")
+def quantize_dynamically(node: Node, x: Tensor) -> list[Tensor]:
+    low, high = t.minimum(t.reduce("min", x), 0), t.maximum(t.reduce("max", x), 0)
+    scale = t.where(t.equal(low, high), 1, t.divide(t.subtract(high, low), 255))
+    zero = _quantized(t.divide(t.unary("negative", low), scale), None, "uint8")
+    return [_quantized(t.divide(x, scale), zero, "uint8"), scale, zero]
+
+
+@operator("MatMulInteger")
+def matmul_integer(
+    node: Node, a: Tensor, b: Tensor, a_zero: Tensor | None = None, b_zero: Tensor | None = None
+) -> Tensor:
+    return t.matmul(_centred(a, a_zero, -2), _centred(b, b_zero, -1))
+
+
+@operator("ConvInteger")
+def convolve_integer(
+    node: Node, x: Tensor, w: Tensor, x_zero: Tensor | None = None, w_zero: Tensor | None = None
+) -> Tensor:
+    # Convolution is for floats, and float32 holds the sums exactly only if they are short.
+    depth = scalars.product(w.dims()[1:])
+    exact = "float32" if isinstance(depth, int) and depth * 255**2 <= 2**24 else "float64"
+    x, w = t.cast(_centred(x, x_zero, 1), exact), t.cast(_centred(w, w_zero, 0), exact)
+    return t.cast(convolve(node, x, w), "int32")
+
+
+@operator("QLinearMatMul", "QLinearConv")
+def quantized_product(node: Node, *inputs: Tensor) -> Tensor:
+    a, a_scale, a_zero, b, b_scale, b_zero, y_scale, y_zero, *bias = inputs
+    if node.type == "QLinearConv":
+        y = add_bias(convolve_integer(node, a, b, a_zero, b_zero), bias[0] if bias else None)
+        axes = 1, 1, 1
+    else:
+        y, axes = matmul_integer(node, a, b, a_zero, b_zero), (-2, -1, -2)
+    a_scale, b_scale, y_scale = (
+        t.widened(_along(scale, y, axis))
+        for scale, axis in zip((a_scale, b_scale, y_scale), axes, strict=True)
+    )
+    y = t.multiply(t.cast(y, "float32"), t.divide(t.multiply(a_scale, b_scale), y_scale))
+    return _quantized(y, _along(y_zero, y, axes[2]), y_zero.dtype)
