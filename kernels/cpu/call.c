@@ -1,0 +1,113 @@
+/* Choosing a primitive, and the conversions that reduce unusual calls to usual ones. */
+#include "kernels/cpu/call.h"
+
+#include <assert.h>
+
+td_status td_cpu_dispatch(td_cpu_context *context, const td_cpu_call *call) {
+    static td_cpu_primitive *const primitives[TD_PRIMITIVE_COUNT] = {
+        [TD_MAP] = td_cpu_map,
+        [TD_REDUCE] = td_cpu_reduce,
+        [TD_SCAN] = td_cpu_scan,
+        [TD_GATHER] = td_cpu_gather,
+        [TD_SCATTER] = td_cpu_scatter,
+        [TD_ARGSORT] = td_cpu_argsort,
+        [TD_MATMUL] = td_cpu_matmul,
+        [TD_CONVOLVE] = td_cpu_convolve,
+        [TD_POOL] = td_cpu_pool,
+        [TD_SOFTMAX] = td_cpu_softmax,
+        [TD_NORMALIZE] = td_cpu_normalize,
+        [TD_ATTENTION] = td_cpu_attention,
+    };
+    int keep = context->temporary_count;
+    td_status status = primitives[call->primitive](context, call);
+    td_cpu_release_temporaries(context, keep);
+    return status;
+}
+
+void td_cpu_release_temporaries(td_cpu_context *context, int keep) {
+    while (context->temporary_count > keep)
+        td_buffer_release(context->temporaries[--context->temporary_count]);
+}
+
+td_status td_cpu_temporary(td_cpu_context *context, td_dtype dtype, const td_view *shape,
+                           td_cpu_array *out) {
+    assert(context->temporary_count < (int)TD_COUNT_OF(context->temporaries));
+    size_t bytes;
+    if (!td_shape_bytes(dtype, shape->rank, shape->shape, &bytes))
+        return td_out_of_memory(context->error);
+    td_buffer *buffer;
+    TD_TRY(td_buffer_create(context->device, bytes, &buffer, context->error));
+    context->temporaries[context->temporary_count++] = buffer;
+    *out = (td_cpu_array){buffer->host, dtype, td_view_dense(shape->rank, shape->shape)};
+    return TD_OK;
+}
+
+void td_cpu_convert(td_cpu_context *context, const td_cpu_array *to, const td_cpu_array *from) {
+    td_expression cast = {
+        .count = to->dtype == from->dtype ? 1 : 2,
+        .terms = {{TD_TERM_INPUT, .dtype = from->dtype}, {TD_TERM_CAST, .dtype = to->dtype}}};
+    td_cpu_call copy = {TD_MAP, .expression = &cast, .output = *to, .input_count = 1, {*from}};
+    if (td_view_count(&to->view) > 0)
+        td_cpu_map(context, &copy);
+}
+
+td_status td_cpu_densify(td_cpu_context *context, td_cpu_array *array, td_dtype dtype,
+                         int repeating) {
+    td_cpu_array distinct = *array, copy;
+    for (int axis = 0; axis < repeating; axis++)
+        if (distinct.view.strides[axis] == 0)
+            distinct.view.shape[axis] = TD_MIN(distinct.view.shape[axis], 1);
+    TD_TRY(td_cpu_temporary(context, dtype, &distinct.view, &copy));
+    td_cpu_convert(context, &copy, &distinct);
+    for (int axis = 0; axis < repeating; axis++) {
+        if (copy.view.shape[axis] != array->view.shape[axis])
+            copy.view.strides[axis] = 0;
+        copy.view.shape[axis] = array->view.shape[axis];
+    }
+    *array = copy;
+    return TD_OK;
+}
+
+static bool has_epilogue(const td_cpu_call *call) {
+    return call->primitive == TD_MATMUL || call->primitive == TD_CONVOLVE ||
+           call->primitive == TD_NORMALIZE;
+}
+
+int td_cpu_own_inputs(const td_cpu_call *call) {
+    if (call->primitive == TD_MAP || call->primitive == TD_REDUCE)
+        return 0;
+    return call->primitive == TD_NORMALIZE ? 1 : has_epilogue(call) ? 2 : call->input_count;
+}
+
+td_status td_cpu_finish(td_cpu_context *context, const td_cpu_call *call, td_cpu_array result) {
+    if (!has_epilogue(call) ||
+        call->expression->terms[call->expression->count - 1].kind == TD_TERM_RESULT) {
+        if (result.data != call->output.data)
+            td_cpu_convert(context, &call->output, &result);
+        return TD_OK;
+    }
+    if (result.dtype != call->inputs[0].dtype)
+        TD_TRY(td_cpu_densify(context, &result, call->inputs[0].dtype, 0));
+    td_expression expression = *call->expression;
+    for (int i = 0; i < expression.count; i++)
+        if (expression.terms[i].kind == TD_TERM_RESULT)
+            expression.terms[i] = (td_term){TD_TERM_INPUT, .dtype = result.dtype};
+    td_cpu_call map = *call;
+    map.primitive = TD_MAP;
+    map.expression = &expression;
+    for (int i = 0; i < td_cpu_own_inputs(call); i++)
+        map.inputs[i] = result;
+    return td_cpu_map(context, &map);
+}
+
+td_status td_cpu_detour(td_cpu_context *context, const td_cpu_call *call, td_dtype dtype) {
+    td_expression plain = {1, {{TD_TERM_RESULT, .dtype = dtype}}};
+    td_cpu_call wide = *call;
+    wide.expression = &plain;
+    wide.input_count = td_cpu_own_inputs(call);
+    for (int i = 0; i < wide.input_count; i++)
+        TD_TRY(td_cpu_densify(context, &wide.inputs[i], dtype, wide.inputs[i].view.rank));
+    TD_TRY(td_cpu_temporary(context, dtype, &call->output.view, &wide.output));
+    TD_TRY(td_cpu_dispatch(context, &wide));
+    return td_cpu_finish(context, call, wide.output);
+}

@@ -1,0 +1,208 @@
+/* TD_CONVOLVE: packed products, a depthwise kernel, and plain loops for float64. */
+#include "kernels/cpu/product.h"
+
+#include <string.h>
+
+enum { STRIP_WINDOWS = 160, STRIP_TAPS = 64 };
+
+static bool is_depthwise(const td_cpu_call *call) {
+    int64_t groups = call->settings->groups;
+    return groups > 1 && call->inputs[0].view.shape[1] == groups &&
+           call->output.view.shape[1] == groups;
+}
+
+/* The weights as (groups, window.., in, out). */
+static td_weights arrange_weights(const td_cpu_call *call, int64_t groups) {
+    const td_view *given = &call->inputs[1].view;
+    int64_t columns = given->shape[0] / groups;
+    td_weights weights = {call->inputs[1], groups, td_view_count(given) / given->shape[0], columns};
+    td_view *view = &weights.array.view;
+    *view = (td_view){given->rank + 1, given->offset, {groups}, {columns * given->strides[0]}};
+    for (int axis = 1; axis <= given->rank; axis++) {
+        int from = axis < given->rank - 1 ? axis + 1 : given->rank - axis;
+        view->shape[axis] = from ? given->shape[from] : columns;
+        view->strides[axis] = given->strides[from];
+    }
+    return weights;
+}
+
+bool td_convolution_weights(const td_cpu_call *call, td_weights *out) {
+    *out = arrange_weights(call, is_depthwise(call) ? 1 : call->settings->groups);
+    return call->inputs[0].dtype == TD_FLOAT32 && out->depth > 0;
+}
+
+typedef struct convolve_job {
+    td_formula formula;
+    td_windows windows;
+    td_weights weights;
+    const td_stop *stop;
+    const char *input;
+    const float *packed;
+    int64_t strip_windows;
+} convolve_job;
+
+/* Sums one panel of channels for `count` windows that are alike. Taps in the padding are skipped.
+ */
+static void depthwise_run(const convolve_job *job, const td_place *place, td_strip strip,
+                          int64_t column, int64_t width) {
+    const td_windows *windows = &job->windows;
+    const float *weights[STRIP_TAPS], *panel = job->packed + column * windows->taps;
+    int64_t offsets[STRIP_TAPS];
+    td_reach reach = td_windows_reach(windows, place);
+    strip.offsets = offsets;
+    strip.weights = weights;
+    TD_EACH_TAP(reach) {
+        if (strip.taps == STRIP_TAPS) {
+            if (td_cpu_should_stop(job->stop))
+                return;
+            job->formula.isa->depthwise(&strip);
+            strip.taps = 0;
+            strip.accumulate = true;
+        }
+        offsets[strip.taps] = reach.origin + column + td_tap_offset(windows, z, y, x);
+        weights[strip.taps++] = panel + td_tap_number(windows, z, y, x) * width;
+    }
+    job->formula.isa->depthwise(&strip);
+}
+
+static void depthwise_items(void *argument, int64_t begin, int64_t end, char *scratch) {
+    const convolve_job *job = argument;
+    const td_windows *windows = &job->windows;
+    td_panels panels = td_panels_for(job->formula.isa, windows->channels);
+    float *sums = (float *)(scratch + TD_FORMULA_BYTES);
+    td_evaluator evaluator;
+    td_evaluator_start(&evaluator, &job->formula, scratch);
+    for (int64_t item = begin; item < end; item++) {
+        int64_t row = item * job->strip_windows;
+        td_place first = td_windows_place(windows, row);
+        for (int64_t column = 0; column < windows->channels; column += panels.width) {
+            int64_t width = TD_MIN(panels.width, panels.padded - column);
+            td_block block = {row, TD_MIN(job->strip_windows, windows->count - row), column,
+                              TD_MIN(width, windows->channels - column)};
+            td_strip strip = {.input = (const float *)job->input,
+                              .step = windows->axes[2].stride * windows->axes[2].step,
+                              .columns = block.columns};
+            td_place place = first;
+            for (int64_t done = 0; done < block.rows; done += strip.count) {
+                strip.count = TD_MIN(td_windows_alike(windows, &place), block.rows - done);
+                strip.out = sums + done * block.columns;
+                depthwise_run(job, &place, strip, column, width);
+                td_windows_advance(windows, &place, strip.count);
+            }
+            td_evaluate_out(&evaluator, block, sums, sizeof *sums);
+        }
+    }
+}
+
+/* The weights are dense here, in the order of arrange_weights. */
+static void float64_windows(void *argument, int64_t begin, int64_t end, char *scratch) {
+    const convolve_job *job = argument;
+    const td_windows *windows = &job->windows;
+    const double *input = (const double *)job->input;
+    const double *weights = (const double *)job->weights.array.data;
+    int64_t columns = job->weights.columns, outputs = columns * job->weights.matrices;
+    int64_t channels = job->weights.depth / windows->taps;
+    double *sums = (double *)(scratch + TD_FORMULA_BYTES);
+    td_evaluator evaluator;
+    td_evaluator_start(&evaluator, &job->formula, scratch);
+    for (int64_t row = begin; row < end; row++) {
+        td_place place = td_windows_place(windows, row);
+        td_reach reach = td_windows_reach(windows, &place);
+        for (int64_t at = 0, width; at < outputs; at += width) {
+            int64_t group = at / columns, column = at % columns;
+            width = TD_MIN(TD_BLOCK, columns - column);
+            memset(sums, 0, (size_t)width * sizeof *sums);
+            TD_EACH_TAP(reach) {
+                int64_t offset = reach.origin + td_tap_offset(windows, z, y, x);
+                int64_t step =
+                    group * job->weights.depth + td_tap_number(windows, z, y, x) * channels;
+                for (int64_t c = 0; c < channels; c++) {
+                    double value = input[offset + (group * channels + c) * windows->channel_step];
+                    for (int64_t j = 0; j < width; j++)
+                        sums[j] += value * weights[(step + c) * columns + column + j];
+                }
+            }
+            td_evaluate_out(&evaluator, (td_block){row, 1, at, width}, sums, sizeof *sums);
+        }
+    }
+}
+
+static void convolve_packed(td_cpu_context *context, const td_cpu_call *arranged,
+                            const convolve_job *job) {
+    const td_windows *windows = &job->windows;
+    int64_t groups = job->weights.matrices, channels = windows->channels / groups;
+    td_view origins = {4, windows->offset, {arranged->output.view.shape[0]}, {windows->batch_step}};
+    td_view steps = {4, 0, {[3] = channels}, {[3] = windows->channel_step}};
+    for (int i = 0; i < TD_MAX_SPATIAL; i++) {
+        const td_cpu_axis *axis = &windows->axes[i];
+        origins.offset -= axis->before * axis->step;
+        origins.shape[i + 1] = axis->count;
+        origins.strides[i + 1] = axis->count > 1 ? axis->stride * axis->step : 0;
+        steps.shape[i] = axis->size;
+        steps.strides[i] = axis->size > 1 ? axis->dilation * axis->step : 0;
+    }
+    td_product product = {groups,
+                          windows->count,
+                          job->weights.depth,
+                          job->weights.columns,
+                          .group_columns = job->weights.columns,
+                          .group_offset = channels * windows->channel_step,
+                          .input = (const float *)job->input,
+                          .packed = job->packed,
+                          .origins = td_plane_of_offsets(origins),
+                          .steps = td_plane_of_offsets(steps),
+                          .matrices = td_plane_of_offsets(td_view_dense(1, &groups)),
+                          .padding = windows->padded ? windows : NULL};
+    td_product_run(context, &product, arranged);
+}
+
+/* Replaces an image by a copy whose channels are dense. */
+static td_status move_channels_last(td_cpu_context *context, td_cpu_array *image) {
+    td_cpu_array copy = td_cpu_axis_last(image, 1);
+    TD_TRY(td_cpu_densify(context, &copy, copy.dtype, 0));
+    int order[TD_MAX_RANK] = {0, copy.view.rank - 1, 1, 2, 3};
+    *image = (td_cpu_array){copy.data, copy.dtype, td_view_permute(&copy.view, order)};
+    return TD_OK;
+}
+
+td_status td_cpu_convolve(td_cpu_context *context, const td_cpu_call *call) {
+    td_dtype dtype = call->inputs[0].dtype;
+    if (td_view_count(&call->inputs[1].view) == 0)
+        return td_product_of_nothing(context, call);
+    if (td_cpu_is_half(dtype))
+        return td_cpu_detour(context, call, TD_FLOAT32);
+    convolve_job job;
+    td_cpu_call arranged = *call;
+    bool packs = td_convolution_weights(call, &job.weights),
+         depthwise = packs && is_depthwise(call);
+    if (depthwise && call->inputs[0].view.strides[1] != 1)
+        TD_TRY(move_channels_last(context, &arranged.inputs[0]));
+    job.windows = td_windows_of(&arranged);
+    job.stop = context->stop;
+    job.input = arranged.inputs[0].data;
+    job.packed = call->packed;
+    arranged.output = td_cpu_axis_last(&call->output, 1);
+    for (int i = 2; i < call->input_count; i++)
+        arranged.inputs[i] = td_cpu_axis_last(&call->inputs[i], 1);
+    if (packs && !job.packed)
+        TD_TRY(td_cpu_pack(context, &job.weights, &job.packed));
+    if (packs && !depthwise) {
+        convolve_packed(context, &arranged, &job);
+        return TD_OK;
+    }
+    td_formula_compile(&job.formula, context->isa, &arranged);
+    int64_t count = job.windows.count;
+    if (depthwise) {
+        int64_t share = count / (4 * (int64_t)context->device->info.compute_units);
+        job.strip_windows = TD_MIN(TD_ROUND_UP(share + 1, 16), STRIP_WINDOWS);
+        td_cpu_parallel(context, depthwise_items, &job, TD_DIVIDE_UP(count, job.strip_windows),
+                        (double)(job.strip_windows * job.windows.channels) *
+                            (job.formula.cost + 0.03 * (double)job.windows.taps));
+        return TD_OK;
+    }
+    job.weights = arrange_weights(call, call->settings->groups);
+    TD_TRY(td_cpu_densify(context, &job.weights.array, dtype, 0));
+    td_cpu_parallel(context, float64_windows, &job, count,
+                    100 + (double)td_view_count(&call->inputs[1].view));
+    return TD_OK;
+}

@@ -1,0 +1,106 @@
+/* The float32 kernels that vector/ provides once for each instruction set. None of them touches
+ * memory beyond the elements that it is given. */
+#ifndef TD_CPU_ISA_H
+#define TD_CPU_ISA_H
+
+#include "kernels/primitive/command.h"
+
+enum {
+    TD_MAX_LANES = 16,
+    TD_MAX_PANEL = 64, /* columns in the widest register tile */
+    TD_MAX_LINKS = 3 * TD_MAX_TERMS,
+};
+
+/* A chain works on one accumulator, x, that stays in registers. Below, a and b are arrays and c, d
+ * and e are constants. */
+typedef enum td_link_code {
+    TD_LINK_LOAD,          /* a */
+    TD_LINK_FILL,          /* c */
+    TD_LINK_SAVE,          /* x, also stored in a */
+    TD_LINK_ADD,           /* x + a */
+    TD_LINK_ADD_C,         /* x + c */
+    TD_LINK_SUBTRACT,      /* x - a */
+    TD_LINK_SUBTRACT_FROM, /* a - x */
+    TD_LINK_MULTIPLY,      /* x * a */
+    TD_LINK_MULTIPLY_C,    /* x * c */
+    TD_LINK_DIVIDE,        /* x / a */
+    TD_LINK_DIVIDE_C,      /* x / c */
+    TD_LINK_DIVIDE_INTO,   /* a / x */
+    TD_LINK_DIVIDE_INTO_C, /* c / x */
+    TD_LINK_MAXIMUM,       /* maximum(x, a) */
+    TD_LINK_MINIMUM,       /* minimum(x, a) */
+    TD_LINK_AT_LEAST,      /* maximum(x, c) */
+    TD_LINK_AT_MOST,       /* minimum(x, c) */
+    TD_LINK_CLAMP,         /* minimum(maximum(x, c), d) */
+    TD_LINK_AFFINE,        /* x * a + b */
+    TD_LINK_AFFINE_C,      /* x * c + b */
+    TD_LINK_AFFINE_D,      /* x * a + d */
+    TD_LINK_AFFINE_CD,     /* x * c + d */
+    TD_LINK_GATE,          /* x * minimum(maximum(x + c, d), e) */
+    TD_LINK_SQUARE,        /* x * x */
+    TD_LINK_CUBE,          /* x * x * x */
+    TD_LINK_CALL,          /* the elementwise operation whose number is e, of x */
+} td_link_code;
+
+typedef struct td_link {
+    uint8_t code, a, b;
+    float c, d, e;
+} td_link;
+
+/* Arrays are numbered with the sources first, then those that the chain saves. */
+typedef struct td_chain {
+    int count, source_count, array_count;
+    td_link links[TD_MAX_LINKS];
+} td_chain;
+
+/* out[r][j] = sum over k of rows[r][offsets[k]] * panel[k][j]. The panel's rows are padded to whole
+ * vectors; those of `out` are not. */
+typedef struct td_tile {
+    const float *const *rows;
+    const int64_t *offsets;
+    const float *panel;
+    const float *upcoming; /* `depth` cache lines worth fetching meanwhile; never dereferenced */
+    float *out;
+    int64_t row_count, depth, columns;
+    bool accumulate;
+} td_tile;
+
+/* Some channels of `count` neighbouring windows of a depthwise convolution:
+ * out[p][j] += sum over t of input[p * step + offsets[t] + j] * weights[t][j]. */
+typedef struct td_strip {
+    const float *input;
+    const int64_t *offsets;
+    const float *const *weights; /* padded to whole vectors */
+    float *out;
+    int64_t count, step, taps, columns;
+    bool accumulate;
+} td_strip;
+
+typedef struct td_isa {
+    const char *name;
+    int lanes;
+    int panel_vectors; /* the most that a tile or strip is wide */
+    int tile_rows[5];  /* the best height of a tile, by its width in vectors */
+    /* As td_cpu_apply for float32 or float64. False if there is no vector code for it. */
+    bool (*apply)(td_elementwise operation, td_dtype dtype, void *out, const void *a, const void *b,
+                  int64_t count);
+    void (*chain)(const td_chain *chain, const float *const *sources, float *out, int64_t count);
+    /* Copies rows of 4-byte words. Strides count words, and those of columns are 1 unless given. */
+    void (*copy)(float *to, int64_t to_row, const float *from, int64_t from_row,
+                 int64_t from_column, int64_t rows, int64_t columns);
+    void (*multiply)(const td_tile *tile);
+    void (*depthwise)(const td_strip *strip);
+    void (*softmax)(float *out, const float *row, int64_t count, bool logarithm);
+    /* The mean, or 0 without `centre`, and the mean square of the distances from that. */
+    void (*moments)(const float *row, int64_t count, bool centre, double *mean, double *variance);
+    /* out = (row - shift) * scale */
+    void (*standardize)(float *out, const float *row, int64_t count, float shift, float scale);
+    /* One step of a running softmax down each of `width` columns, a whole number of vectors. Turns
+     * scores into weights, and rescales the `total` and the rows of `sums` to the new `peak`. */
+    void (*weigh)(float *scores, int64_t keys, int64_t width, float *peak, float *total,
+                  float *sums, int64_t sum_rows);
+} td_isa;
+
+extern const td_isa td_cpu_baseline, td_cpu_avx2, td_cpu_avx512;
+
+#endif

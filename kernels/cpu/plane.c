@@ -1,0 +1,119 @@
+/* Moving blocks between strided arrays and dense memory. */
+#include "kernels/cpu/plane.h"
+
+#include <string.h>
+
+td_plane td_plane_of(const td_cpu_array *array) {
+    td_plane plane = {array->data, (int64_t)td_dtype_size(array->dtype), 0, array->view};
+    if (plane.rows.rank > 0) {
+        int last = --plane.rows.rank;
+        plane.column_stride = plane.rows.shape[last] == 1 ? 0 : plane.rows.strides[last];
+    }
+    td_view_coalesce(&plane.rows, 1);
+    if (plane.rows.rank == 0)
+        plane.rows = (td_view){1, plane.rows.offset, {1}, {0}};
+    return plane;
+}
+
+td_cpu_array td_cpu_axis_last(const td_cpu_array *array, int axis) {
+    int order[TD_MAX_RANK];
+    for (int i = 0; i < array->view.rank; i++)
+        order[i] = i == array->view.rank - 1 ? axis : i + (i >= axis);
+    return (td_cpu_array){array->data, array->dtype, td_view_permute(&array->view, order)};
+}
+
+static void exchange(int64_t *a, int64_t *b) {
+    int64_t old = *a;
+    *a = *b;
+    *b = old;
+}
+
+#define COPY_ELEMENTS(bytes)                                                                       \
+    for (int64_t r = 0; r < rows; r++)                                                             \
+        for (int64_t c = 0; c < columns; c++)                                                      \
+            memcpy(to + (r * to_row + c * to_column) * (bytes),                                    \
+                   from + (r * from_row + c * from_column) * (bytes), bytes);                      \
+    break
+
+void td_cpu_copy(const td_isa *isa, int64_t size, char *to, int64_t to_row, int64_t to_column,
+                 const char *from, int64_t from_row, int64_t from_column, int64_t rows,
+                 int64_t columns) {
+    /* The inner loop should be the one that writes densely, unless that is very short. */
+    bool short_rows = columns == 1 || (columns < 4 && from_column != 1 && rows > 8);
+    if (rows > 1 && (short_rows || (to_column != 1 && to_row == 1))) {
+        exchange(&to_row, &to_column);
+        exchange(&from_row, &from_column);
+        exchange(&rows, &columns);
+    }
+    if (size == 4 && to_column == 1) {
+        isa->copy((float *)to, to_row, (const float *)from, from_row, from_column, rows, columns);
+        return;
+    }
+    if (to_column == 1 && from_column == 1 && columns * size >= 32) {
+        for (int64_t r = 0; r < rows; r++)
+            memcpy(to + r * to_row * size, from + r * from_row * size, (size_t)(columns * size));
+        return;
+    }
+    switch (size) {
+    case 1: COPY_ELEMENTS(1);
+    case 2: COPY_ELEMENTS(2);
+    case 4: COPY_ELEMENTS(4);
+    case 8: COPY_ELEMENTS(8);
+    default: COPY_ELEMENTS(16);
+    }
+}
+
+void td_plane_offsets(const td_plane *plane, int64_t row, int64_t count, int64_t *out) {
+    int64_t step = td_plane_step(plane);
+    for (int64_t done = 0, run; done < count; done += run) {
+        int64_t offset = td_plane_locate(plane, row + done, &run);
+        run = TD_MIN(run, count - done);
+        for (int64_t i = 0; i < run; i++)
+            out[done + i] = offset + i * step;
+    }
+}
+
+void *td_plane_dense(const td_plane *plane, td_block block) {
+    if (!plane->data || (block.columns > 1 && plane->column_stride != 1) ||
+        (block.rows > 1 && td_plane_step(plane) != block.columns))
+        return NULL;
+    int64_t run, offset = td_plane_locate(plane, block.row, &run);
+    offset += block.column * plane->column_stride;
+    return run >= block.rows ? plane->data + offset * plane->size : NULL;
+}
+
+void td_plane_load(const td_isa *isa, const td_plane *plane, td_block block, void *to,
+                   int64_t pitch) {
+    int64_t step = td_plane_step(plane), stride = plane->column_stride;
+    for (int64_t done = 0, run; done < block.rows; done += run) {
+        int64_t offset = td_plane_locate(plane, block.row + done, &run) + block.column * stride;
+        run = TD_MIN(run, block.rows - done);
+        char *target = (char *)to + done * pitch * plane->size;
+        if (plane->data) {
+            td_cpu_copy(isa, plane->size, target, pitch, 1, plane->data + offset * plane->size,
+                        step, stride, run, block.columns);
+            continue;
+        }
+        for (int64_t r = 0; r < run; r++)
+            for (int64_t c = 0; c < block.columns; c++)
+                ((int64_t *)target)[r * pitch + c] = offset + r * step + c * stride;
+    }
+}
+
+void td_plane_store(const td_isa *isa, const td_plane *plane, td_block block, const void *from) {
+    int64_t stride = plane->column_stride, size = plane->size;
+    for (int64_t done = 0, run; done < block.rows; done += run) {
+        int64_t offset = td_plane_locate(plane, block.row + done, &run) + block.column * stride;
+        run = TD_MIN(run, block.rows - done);
+        td_cpu_copy(isa, size, plane->data + offset * size, td_plane_step(plane), stride,
+                    (const char *)from + done * block.columns * size, block.columns, 1, run,
+                    block.columns);
+    }
+}
+
+const void *td_plane_fetch(const td_isa *isa, const td_plane *plane, td_block block, void *buffer) {
+    const void *dense = td_plane_dense(plane, block);
+    if (!dense)
+        td_plane_load(isa, plane, block, buffer, block.columns);
+    return dense ? dense : buffer;
+}

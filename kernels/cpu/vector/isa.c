@@ -1,0 +1,20 @@
+/* The table of vector kernels. Compiled once for each instruction set, as TD_ISA_TABLE. */
+#include "kernels/cpu/vector/chain.h"
+#include "kernels/cpu/vector/rows.h"
+#include "kernels/cpu/vector/tile.h"
+
+const td_isa TD_ISA_TABLE = {
+    .name = ISA_NAME,
+    .lanes = LANES,
+    .panel_vectors = PANEL_VECTORS,
+    .tile_rows = {0, ROWS_1, ROWS_2, ROWS_3, ROWS_4},
+    .apply = apply,
+    .chain = run_chain,
+    .copy = copy,
+    .multiply = multiply,
+    .depthwise = depthwise,
+    .softmax = softmax,
+    .moments = moments,
+    .standardize = standardize,
+    .weigh = weigh,
+};

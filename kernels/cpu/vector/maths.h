@@ -1,0 +1,139 @@
+/* Elementwise functions of arrays. Those that neural networks lean on are written here, good to a
+ * few units in the last place, because SLEEF's exact ones cost more than the layers they follow. */
+#ifndef TD_CPU_VECTOR_MATHS_H
+#define TD_CPU_VECTOR_MATHS_H
+
+#include "kernels/cpu/vector/simd.h"
+
+/* Coefficients run from the highest power down. */
+INLINE floats polynomial(floats x, const float *coefficients, int count) {
+    floats sum = splat(coefficients[0]);
+    UNROLLED for (int i = 1; i < count; i++) sum = sum * x + coefficients[i];
+    return sum;
+}
+
+/* Splits e ** x into 2 ** *power * (1 + result), for x of moderate size. */
+INLINE floats split_exponential(floats x, ints *power) {
+    static const float taylor[] = {1.f / 5040, 1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 1.f / 2};
+    /* Adding this leaves the nearest whole number in the low bits. */
+    const floats rounder = splat(0x1.8p23f);
+    floats shifted = x * (float)M_LOG2E + rounder, whole = shifted - rounder;
+    *power = (ints)((words)shifted - (words)rounder);
+    /* The first part of log(2) is short enough for its product to be exact. */
+    floats rest = x - whole * 0x1.63p-1f - whole * (float)(M_LN2 - 0x1.63p-1);
+    return polynomial(rest, taylor, 6) * rest * rest + rest;
+}
+
+INLINE floats power_of_two(ints power) {
+    return (floats)(((words)power + 127) << 23);
+}
+
+INLINE floats exponential(floats x) {
+    /* Underflow is slow, and masked scores would meet it all the time. */
+    ints vanishes = x < -104.f, power;
+    floats fraction = split_exponential(at_most(choose(vanishes, splat(0), x), splat(89)), &power);
+    /* Two factors reach both infinity and the denormal numbers. */
+    floats result = (fraction + 1) * power_of_two(power >> 1) * power_of_two(power - (power >> 1));
+    return choose(vanishes, splat(0), result);
+}
+
+INLINE floats sigmoid(floats x) {
+    floats small = exponential(-magnitude(x));
+    return choose(x < 0, small, splat(1)) / (small + 1);
+}
+
+INLINE floats hyperbolic_tangent(floats x) {
+    ints power;
+    floats fraction = split_exponential(at_most(magnitude(x), splat(10)) * 2, &power);
+    floats scale = power_of_two(power), less_one = fraction * scale + (scale - 1);
+    return with_sign(less_one / (less_one + 2), x);
+}
+
+INLINE floats error_function(floats x) {
+    /* Least-squares fits: erf(x) / x in x * x up to 1, and log(erfc(x)) in x - 1 from 1 to 4. */
+    static const float near[] = {7.882497108e-05f,  -8.018854992e-04f, 5.189311943e-03f,
+                                 -2.685432880e-02f, 1.128359746e-01f,  -3.761262690e-01f,
+                                 1.128379166e+00f};
+    static const float far[] = {1.679044280e-04f,  -1.765067497e-03f, 9.816605226e-03f,
+                                -4.146194318e-02f, -8.431267570e-01f, -2.638966206e+00f,
+                                -1.849605523e+00f};
+    floats size = at_most(magnitude(x), splat(4));
+    ints power;
+    floats fraction = split_exponential(polynomial(size - 1, far, 7), &power);
+    floats tail = 1 - (fraction + 1) * power_of_two(power);
+    return with_sign(choose(size >= 1, tail, size * polynomial(size * size, near, 7)), x);
+}
+
+/* Both types are moved as `count` words. One loop body serves whole vectors and the last part, so
+ * that a result does not depend on where in an array it is. */
+#define EACH_VECTOR(expression)                                                                    \
+    for (int64_t i = 0; i < count; i += LANES) {                                                   \
+        int64_t part = TD_MIN(count - i, LANES);                                                   \
+        floats x = load_part(a + i, part), y = b ? load_part(b + i, part) : x;                     \
+        (void)y;                                                                                   \
+        store_part(out + i, (floats)(expression), part);                                           \
+    }                                                                                              \
+    return true
+
+#define EACH_PAIR(expression)                                                                      \
+    for (; count >= LANES; count -= LANES, a += LANES, b += LANES, out += LANES) {                 \
+        floats x = load(a), y = load(b);                                                           \
+        store(out, expression);                                                                    \
+    }                                                                                              \
+    EACH_VECTOR(expression)
+
+static bool apply_own(td_elementwise operation, float *out, const float *a, const float *b,
+                      int64_t count) {
+    switch (operation) {
+    case TD_ADD: EACH_PAIR(x + y);
+    case TD_SUBTRACT: EACH_PAIR(x - y);
+    case TD_MULTIPLY: EACH_PAIR(x * y);
+    case TD_DIVIDE: EACH_PAIR(x / y);
+    case TD_MAXIMUM: EACH_PAIR(maximum(x, y));
+    case TD_MINIMUM: EACH_PAIR(minimum(x, y));
+    case TD_NEGATIVE: EACH_VECTOR(-x);
+    case TD_ABS: EACH_VECTOR(magnitude(x));
+    case TD_SQRT: EACH_VECTOR(square_root(x));
+    case TD_EXP: EACH_VECTOR(exponential(x));
+    case TD_SIGMOID: EACH_VECTOR(sigmoid(x));
+    case TD_TANH: EACH_VECTOR(hyperbolic_tangent(x));
+    case TD_ERF: EACH_VECTOR(error_function(x));
+    default: return false;
+    }
+}
+
+#define SLEEF_UNARY(name)                                                                          \
+    EACH_VECTOR(wide ? (floats)SLEEF_DOUBLE(name)((doubles)x) : (floats)SLEEF_FLOAT(name)(x))
+#define SLEEF_BINARY(name)                                                                         \
+    EACH_VECTOR(wide ? (floats)SLEEF_DOUBLE(name)((doubles)x, (doubles)y)                          \
+                     : (floats)SLEEF_FLOAT(name)(x, y))
+
+/* SLEEF's sinh, cosh, asinh, acosh and log1p overflow too early, so they are left to libm. */
+static bool apply_sleef(td_elementwise operation, bool wide, float *out, const float *a,
+                        const float *b, int64_t count) {
+    switch (operation) {
+    case TD_EXP: SLEEF_UNARY(exp);
+    case TD_EXPM1: SLEEF_UNARY(expm1);
+    case TD_LOG: SLEEF_UNARY(log);
+    case TD_LOG2: SLEEF_UNARY(log2);
+    case TD_LOG10: SLEEF_UNARY(log10);
+    case TD_SIN: SLEEF_UNARY(sin);
+    case TD_COS: SLEEF_UNARY(cos);
+    case TD_TAN: SLEEF_UNARY(tan);
+    case TD_ASIN: SLEEF_UNARY(asin);
+    case TD_ACOS: SLEEF_UNARY(acos);
+    case TD_ATAN: SLEEF_UNARY(atan);
+    case TD_TANH: SLEEF_UNARY(tanh);
+    case TD_POW: SLEEF_BINARY(pow);
+    default: return false;
+    }
+}
+
+static bool apply(td_elementwise operation, td_dtype dtype, void *out, const void *a, const void *b,
+                  int64_t count) {
+    bool wide = dtype == TD_FLOAT64;
+    return (!wide && apply_own(operation, out, a, b, count)) ||
+           apply_sleef(operation, wide, out, a, b, wide ? 2 * count : count);
+}
+
+#endif

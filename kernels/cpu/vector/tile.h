@@ -1,0 +1,129 @@
+/* The register tiles of matrix products and of depthwise convolution. */
+#ifndef TD_CPU_VECTOR_TILE_H
+#define TD_CPU_VECTOR_TILE_H
+
+#include "kernels/cpu/vector/simd.h"
+
+/* The sums of a tile take three quarters of the registers: 24 of 32, or 12 of 16. */
+#if LANES == 16
+enum { PANEL_VECTORS = 4, ROWS_1 = 12, ROWS_2 = 12, ROWS_3 = 8, ROWS_4 = 6 };
+#else
+enum { PANEL_VECTORS = 2, ROWS_1 = 12, ROWS_2 = 6, ROWS_3 = 0, ROWS_4 = 0 };
+#endif
+
+#define EACH_ROW UNROLLED for (int64_t r = 0; r < height; r++)
+#define EACH_COLUMN UNROLLED for (int64_t v = 0; v < vectors; v++)
+
+typedef floats tile_sums[ROWS_1][PANEL_VECTORS];
+
+/* Vector v of a row of `columns` elements, which fill all but the last of its `vectors`. */
+INLINE floats load_column(const float *row, int64_t v, int vectors, int64_t columns) {
+    return v < vectors - 1 ? load(row + v * LANES)
+                           : load_part(row + v * LANES, columns - v * LANES);
+}
+
+INLINE void start_sums(tile_sums sums, int height, int vectors, const float *out, int64_t columns,
+                       bool accumulate) {
+    if (accumulate) {
+        EACH_ROW EACH_COLUMN sums[r][v] = load_column(out + r * columns, v, vectors, columns);
+    } else {
+        EACH_ROW EACH_COLUMN sums[r][v] = splat(0);
+    }
+}
+
+INLINE void store_sums(tile_sums sums, int height, int vectors, float *out, int64_t columns) {
+    EACH_ROW EACH_COLUMN {
+        if (v < vectors - 1)
+            store(out + r * columns + v * LANES, sums[r][v]);
+        else
+            store_part(out + r * columns + v * LANES, sums[r][v], columns - v * LANES);
+    }
+}
+
+INLINE void multiply_rows(const td_tile *tile, int64_t first, int height, int vectors) {
+    tile_sums sums;
+    const float *rows[ROWS_1], *panel = tile->panel;
+    uintptr_t upcoming = (uintptr_t)tile->upcoming;
+    float *out = tile->out + first * tile->columns;
+    EACH_ROW rows[r] = tile->rows[first + r];
+    start_sums(sums, height, vectors, out, tile->columns, tile->accumulate);
+    const int64_t *offset = tile->offsets, *end = offset + tile->depth;
+    for (; offset < end; offset++, panel += vectors * LANES) {
+        floats weights[PANEL_VECTORS];
+        EACH_COLUMN weights[v] = load(panel + v * LANES);
+        /* Taller tiles have no register left for this. */
+        if (height <= 8) {
+            __builtin_prefetch((const void *)upcoming, 0,
+                               2); /* NOLINT(performance-no-int-to-ptr) */
+            upcoming += 64;
+        }
+        EACH_ROW {
+            floats value = splat(rows[r][*offset]);
+            EACH_COLUMN sums[r][v] += value * weights[v];
+        }
+    }
+    store_sums(sums, height, vectors, out, tile->columns);
+}
+
+INLINE void multiply_panel(const td_tile *tile, int height, int vectors) {
+    int64_t row = 0;
+    for (; tile->row_count - row >= height; row += height)
+        multiply_rows(tile, row, height, vectors);
+    for (; tile->row_count - row >= 4; row += 4)
+        multiply_rows(tile, row, 4, vectors);
+    for (; tile->row_count - row >= 2; row += 2)
+        multiply_rows(tile, row, 2, vectors);
+    if (row < tile->row_count)
+        multiply_rows(tile, row, 1, vectors);
+}
+
+static void multiply(const td_tile *tile) {
+    switch (TD_DIVIDE_UP(tile->columns, LANES)) {
+    case 1: multiply_panel(tile, ROWS_1, 1); break;
+    case 2: multiply_panel(tile, ROWS_2, 2); break;
+#if LANES == 16
+    case 3: multiply_panel(tile, ROWS_3, 3); break;
+    case 4: multiply_panel(tile, ROWS_4, 4); break;
+#endif
+    default: __builtin_unreachable();
+    }
+}
+
+INLINE void depthwise_windows(const td_strip *strip, int64_t first, int height, int vectors) {
+    tile_sums sums;
+    int64_t columns = strip->columns, step = strip->step;
+    float *out = strip->out + first * columns;
+    start_sums(sums, height, vectors, out, columns, strip->accumulate);
+    for (int64_t tap = 0; tap < strip->taps; tap++) {
+        const float *input = strip->input + (first * step + strip->offsets[tap]);
+        floats weights[PANEL_VECTORS];
+        EACH_COLUMN weights[v] = load(strip->weights[tap] + v * LANES);
+        EACH_ROW EACH_COLUMN sums[r][v] +=
+            load_column(input + r * step, v, vectors, columns) * weights[v];
+    }
+    store_sums(sums, height, vectors, out, columns);
+}
+
+INLINE void depthwise_panel(const td_strip *strip, int height, int vectors) {
+    int64_t window = 0;
+    for (; strip->count - window >= height; window += height)
+        depthwise_windows(strip, window, height, vectors);
+    for (; strip->count - window >= 2; window += 2)
+        depthwise_windows(strip, window, 2, vectors);
+    if (window < strip->count)
+        depthwise_windows(strip, window, 1, vectors);
+}
+
+static void depthwise(const td_strip *strip) {
+    switch (TD_DIVIDE_UP(strip->columns, LANES)) {
+    case 1: depthwise_panel(strip, 8, 1); break;
+    case 2: depthwise_panel(strip, 4, 2); break;
+#if LANES == 16
+    case 3: depthwise_panel(strip, 4, 3); break;
+    case 4: depthwise_panel(strip, 4, 4); break;
+#endif
+    default: __builtin_unreachable();
+    }
+}
+
+#endif
