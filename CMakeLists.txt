@@ -44,6 +44,7 @@ endfunction()
 add_subdirectory(runtime)
 add_subdirectory(kernels)
 add_subdirectory(sched)
+add_subdirectory(proto)
 
 if(TENSORD_BINDINGS)
   add_subdirectory(python-bindings)

@@ -1,0 +1,56 @@
+/* What the commands of the tensord program share. */
+#ifndef TD_CLI_COMMAND_H
+#define TD_CLI_COMMAND_H
+
+#include "runtime/base/arena.h"
+#include "runtime/base/text.h"
+
+#include <signal.h>
+#include <tensord/client.h>
+
+typedef TD_VECTOR(const char *) td_words;
+
+/* A parsed command line. An option that was not given is zero. */
+typedef struct td_command_line {
+    td_words operands, listen, inputs;
+    const char *server, *output, *device;
+    uint64_t threads, parent, budget;
+    double timeout;
+    bool insecure, json, explain, strict, help;
+    bool misused; /* a command sets this when it fails over its usage */
+} td_command_line;
+
+typedef td_status td_command(td_command_line *line, td_error *error);
+td_command td_serve_command, td_run_command, td_devices_command, td_asm_command, td_dis_command,
+    td_verify_command, td_import_command;
+
+/* ---- connect.c ---- */
+
+/* The signal that asked the program to end, once td_catch_interrupts has been called. */
+extern volatile sig_atomic_t td_interrupt;
+void td_catch_interrupts(void);
+
+/* To --server, else $TENSORD_SERVER, else a private server. */
+TD_MUST_USE td_status td_connect(const td_command_line *line, td_client **out, td_error *error);
+
+/* Makes a private folder in $TMPDIR or, if its path would have over `room` bytes, in /tmp. */
+TD_MUST_USE td_status td_temporary_folder(size_t room, td_text *out, td_error *error);
+
+/* ---- modules.c ---- */
+
+/* The bytes of a module, from a .vasm file, an .onnx file or else a .vbc file. */
+TD_MUST_USE td_status td_read_module(const char *path, td_text *out, td_error *error);
+
+/* ---- literal.c ---- */
+
+/* Reads `text` as a value for the parameter. All that the item points to is in the arena. */
+TD_MUST_USE td_status td_parse_argument(const char *text, const td_remote_parameter *parameter,
+                                        td_arena *arena, td_item *out, td_error *error);
+
+/* ---- print.c ---- */
+
+/* As Python would, with the middle of a large tensor left out. */
+void td_print_item(const td_item *item);
+void td_print_json_string(const char *text, size_t size);
+
+#endif

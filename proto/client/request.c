@@ -1,0 +1,368 @@
+/* The life of a request: sent, waited for, answered or lost, read and released. */
+#include "proto/client/connection.h"
+#include "proto/client/elements.h"
+#include "runtime/base/stop.h"
+
+#include <errno.h>
+#include <math.h>
+#include <stdio.h>
+#include <string.h>
+
+enum { SLOWEST_BYTES_PER_SECOND = 256 << 10, LARGE_MESSAGE = 1 << 20 };
+
+static td_status inherited(td_error *error) {
+    return td_fail(error, TD_CONNECTION_LOST,
+                   "this connection belongs to the process that this one was forked from; "
+                   "connect again");
+}
+
+/* ---- Sending ---- */
+
+td_writer td_client_writer(const td_client *client, const char *operation, uint64_t id) {
+    td_writer writer = td_writer_start(id);
+    td_put_text(&writer, "op", operation);
+    if (client->lease > 0)
+        td_put_bin(&writer, "session", client->session, sizeof client->session);
+    return writer;
+}
+
+/* Renewals queue behind a large message, so the lease must outlast its journey. */
+static td_status extend_lease(td_client *client, size_t bytes, td_error *error) {
+    td_writer ping = td_client_writer(client, "ping", 0);
+    td_put_count(&ping, "grace", bytes / SLOWEST_BYTES_PER_SECOND);
+    td_status status = td_connection_send(client, &ping, error);
+    td_writer_free(&ping);
+    return status;
+}
+
+td_status td_connection_send(td_client *client, td_writer *writer, td_error *error) {
+    if (!client->socket)
+        return td_fail(error, TD_CONNECTION_LOST, "%s", client->ending);
+    TD_TRY(td_writer_check(writer, error));
+    size_t bytes = writer->header.size + writer->raw_bytes;
+    if (bytes > LARGE_MESSAGE && !client->server.pid)
+        TD_TRY(extend_lease(client, bytes, error));
+    int failure = td_writer_send(writer, client->socket, NULL);
+    if (client->has_reader)
+        td_bell_relay(&client->bell, client->socket);
+    if (failure == ENOMEM)
+        return td_out_of_memory(error);
+    return failure ? td_fail(error, TD_CONNECTION_LOST, "cannot send to the server at %s: %s",
+                             client->endpoint, zmq_strerror(failure))
+                   : TD_OK;
+}
+
+td_status td_client_notify(td_client *client, td_writer *writer, td_error *error) {
+    td_status status;
+    if (td_client_is_inherited(client)) {
+        status = inherited(error);
+    } else {
+        pthread_mutex_lock(&client->lock);
+        status = td_connection_send(client, writer, error);
+        pthread_mutex_unlock(&client->lock);
+    }
+    td_writer_free(writer);
+    return status;
+}
+
+static void end_loan(td_loan *loan) {
+    sem_post(&((td_request *)loan)->returned);
+}
+
+/* Waits until ZeroMQ has let go of the caller's memory. */
+static void settle(td_request *request) {
+    while (!request->settled)
+        request->settled = sem_wait(&request->returned) == 0;
+}
+
+td_status td_request_start(td_client *client, const char *operation, td_request **out,
+                           td_writer *writer, td_error *error) {
+    *out = NULL;
+    if (td_client_is_inherited(client))
+        return inherited(error);
+    td_request *request = td_new(td_request, 1);
+    if (!request)
+        return td_out_of_memory(error);
+    request->loan = (td_loan){1, end_loan};
+    request->client = td_client_retain(client);
+    request->id = ++client->last_id;
+    sem_init(&request->returned, 0, 0);
+    pthread_mutex_init(&request->reading, NULL);
+    *writer = td_client_writer(client, operation, request->id);
+    writer->loan = &request->loan;
+    *out = request;
+    return TD_OK;
+}
+
+td_status td_request_send(td_request **request, td_writer *writer, td_error *error) {
+    td_request *sent = *request;
+    td_client *client = sent->client;
+    pthread_mutex_lock(&client->lock);
+    td_status status = td_table_put(&client->pending, &sent->id, sizeof sent->id, sent)
+                           ? td_connection_send(client, writer, error)
+                           : td_out_of_memory(error);
+    if (status != TD_OK) {
+        td_table_remove(&client->pending, &sent->id, sizeof sent->id);
+        sent->finished = true;
+    }
+    td_writer_free(writer);
+    td_loan_release(&sent->loan);
+    pthread_mutex_unlock(&client->lock);
+    if (status != TD_OK) {
+        td_request_release(sent);
+        *request = NULL;
+    }
+    return status;
+}
+
+/* ---- Receiving ---- */
+
+static void wake_all(td_client *client) {
+    pthread_cond_broadcast(&client->changed);
+    if (client->has_reader)
+        td_bell_ring(&client->bell);
+}
+
+static void list_if_watched(td_request *request) {
+    request->listed = request->tag && request->finished;
+    if (request->listed)
+        TAILQ_INSERT_TAIL(&request->client->watched, request, link);
+}
+
+void td_connection_end(td_client *client, const char *reason) {
+    if (!client->socket)
+        return;
+    snprintf(client->ending, sizeof client->ending, "the server at %s %s", client->endpoint,
+             reason);
+    zmq_socket_monitor(client->socket, NULL, 0); /* this event ends the keeper */
+    zmq_close(client->socket);
+    client->socket = NULL;
+    for (size_t i = 0; i < client->pending.capacity; i++) {
+        td_request *request = client->pending.entries[i].value;
+        if (client->pending.entries[i].key) {
+            settle(request);
+            request->finished = true;
+            list_if_watched(request);
+        }
+    }
+    td_table_free(&client->pending);
+    wake_all(client);
+}
+
+static td_status free_array(td_item *array, void *client, td_error *error) {
+    td_writer writer = td_client_writer(client, "free", 0);
+    td_put_count(&writer, "handle", array->array.handle);
+    td_status status = td_connection_send(client, &writer, error);
+    td_writer_free(&writer);
+    return status;
+}
+
+/* Gives back the arrays of a result that nobody will see. If that fails, the session's end does. */
+static void disown(td_client *client, td_message *reply) {
+    td_error ignored;
+    reply->next_frame = 1;
+    td_result result = td_get_result(reply);
+    td_status status = td_item_visit(&result.value, TD_ITEM_ARRAY, free_array, client, &ignored);
+    (void)status;
+}
+
+static void deliver(td_client *client, td_message *reply) {
+    td_error error;
+    td_status status = td_message_open(reply, &error);
+    bool readable = status == TD_OK;
+    if (readable)
+        status = td_get_error(reply, &error);
+    /* Without an id, some request would wait for ever. */
+    if (!readable || status == TD_CONNECTION_LOST || reply->id == 0) {
+        char reason[320];
+        snprintf(reason, sizeof reason, "%s: %.256s",
+                 readable ? "ended the connection" : "sent a reply that cannot be read",
+                 status == TD_OK ? "its reply has no id" : error.message);
+        td_connection_end(client, reason);
+    }
+    td_request *request = td_table_remove(&client->pending, &reply->id, sizeof reply->id);
+    if (request) {
+        request->reply = *reply;
+        request->finished = request->answered = true;
+        list_if_watched(request);
+    } else {
+        disown(client, reply);
+        td_message_free(reply);
+    }
+}
+
+void td_connection_read(td_client *client) {
+    td_message reply;
+    bool any = false;
+    for (; client->socket && td_message_receive(client->socket, NULL, &reply); any = true)
+        deliver(client, &reply);
+    if (any)
+        wake_all(client);
+}
+
+/* ---- Waiting ---- */
+
+/* For NULL, whether td_client_wait_any has its answer. */
+static bool is_over(const td_client *client, const td_request *request) {
+    return request ? request->finished : !TAILQ_EMPTY(&client->watched) || !client->socket;
+}
+
+static void follow(td_client *client, double deadline) {
+    if (deadline > 1e15) {
+        pthread_cond_wait(&client->changed, &client->lock);
+        return;
+    }
+    struct timespec until = {(time_t)deadline, (long)((deadline - floor(deadline)) * 1e9)};
+    pthread_cond_timedwait(&client->changed, &client->lock, &until);
+}
+
+/* Call it with the lock held. */
+static bool await(td_client *client, const td_request *request, double timeout) {
+    double deadline = timeout >= 0 ? td_now() + timeout : INFINITY;
+    while (!is_over(client, request)) {
+        if (!client->has_reader)
+            td_connection_read(client);
+        if (is_over(client, request) || (timeout >= 0 && td_now() >= deadline))
+            break;
+        if (client->has_reader) {
+            follow(client, deadline);
+            continue;
+        }
+        client->has_reader = true;
+        pthread_mutex_unlock(&client->lock);
+        td_bell_wait(&client->bell, deadline);
+        pthread_mutex_lock(&client->lock);
+        client->has_reader = false;
+    }
+    if (!client->has_reader)
+        pthread_cond_broadcast(&client->changed); /* another waiter takes over the socket */
+    return is_over(client, request);
+}
+
+bool td_request_wait(td_request *request, double timeout) {
+    td_client *client = request->client;
+    if (td_client_is_inherited(client))
+        return true;
+    pthread_mutex_lock(&client->lock);
+    bool finished = await(client, request, timeout);
+    pthread_mutex_unlock(&client->lock);
+    return finished;
+}
+
+void td_request_watch(td_request *request, void *tag) {
+    td_client *client = request->client;
+    if (td_client_is_inherited(client))
+        return;
+    pthread_mutex_lock(&client->lock);
+    request->tag = tag;
+    list_if_watched(request);
+    if (request->listed)
+        wake_all(client);
+    pthread_mutex_unlock(&client->lock);
+}
+
+void *td_client_wait_any(td_client *client, double timeout) {
+    if (td_client_is_inherited(client))
+        return NULL;
+    pthread_mutex_lock(&client->lock);
+    await(client, NULL, timeout);
+    td_request *request = TAILQ_FIRST(&client->watched);
+    void *tag = request ? request->tag : NULL;
+    if (request) {
+        TAILQ_REMOVE(&client->watched, request, link);
+        request->listed = false;
+    }
+    pthread_mutex_unlock(&client->lock);
+    return tag;
+}
+
+/* ---- Results ---- */
+
+td_status td_request_reply(td_request *request, td_error *error) {
+    if (td_client_is_inherited(request->client))
+        return inherited(error);
+    td_request_wait(request, -1);
+    if (!request->answered)
+        return td_fail(error, TD_CONNECTION_LOST, "%s", request->client->ending);
+    pthread_mutex_lock(&request->reading);
+    td_status status = td_get_error(&request->reply, error);
+    pthread_mutex_unlock(&request->reading);
+    return status;
+}
+
+static td_status gather(td_item *tensor, void *context, td_error *error) {
+    td_request *request = context;
+    void *elements = td_elements_create(td_item_bytes(tensor));
+    if (!elements || !td_vector_push(&request->elements, elements)) {
+        td_elements_release(elements);
+        return td_out_of_memory(error);
+    }
+    td_received_move(&request->reply, tensor, elements);
+    tensor->tensor.data = elements;
+    return TD_OK;
+}
+
+td_status td_request_result(td_request *request, const td_result **out, td_error *error) {
+    *out = NULL;
+    TD_TRY(td_request_reply(request, error));
+    td_message *reply = &request->reply;
+    pthread_mutex_lock(&request->reading);
+    if (!request->read && reply->status == TD_OK) {
+        request->result = td_get_result(reply);
+        request->read =
+            td_message_finish(reply, error) == TD_OK &&
+            td_item_visit(&request->result.value, TD_ITEM_TENSOR, gather, request, error) == TD_OK;
+        if (!request->read)
+            td_message_reject(reply, error->status, "%.150s", error->message);
+    }
+    td_status status = td_message_check(reply, error);
+    pthread_mutex_unlock(&request->reading);
+    if (status == TD_OK)
+        *out = &request->result;
+    return status;
+}
+
+/* Call it with the lock held. If it fails, the request runs to its end. */
+static void send_cancel(td_request *request) {
+    td_error ignored;
+    td_writer writer = td_client_writer(request->client, "cancel", 0);
+    td_put_count(&writer, "request", request->id);
+    td_status status = td_connection_send(request->client, &writer, &ignored);
+    (void)status;
+    td_writer_free(&writer);
+}
+
+void td_request_cancel(td_request *request) {
+    if (td_client_is_inherited(request->client))
+        return;
+    pthread_mutex_lock(&request->client->lock);
+    if (!request->finished)
+        send_cancel(request);
+    pthread_mutex_unlock(&request->client->lock);
+}
+
+void td_request_release(td_request *request) {
+    if (!request || td_client_is_inherited(request->client))
+        return;
+    td_client *client = request->client;
+    pthread_mutex_lock(&client->lock);
+    if (!request->finished) {
+        td_table_remove(&client->pending, &request->id, sizeof request->id);
+        send_cancel(request);
+    } else if (request->answered && !request->read) {
+        disown(client, &request->reply);
+    }
+    if (request->listed)
+        TAILQ_REMOVE(&client->watched, request, link);
+    pthread_mutex_unlock(&client->lock);
+
+    settle(request);
+    for (size_t i = 0; i < request->elements.count; i++)
+        td_elements_release(request->elements.items[i]);
+    td_free(request->elements.items);
+    td_message_free(&request->reply);
+    sem_destroy(&request->returned);
+    pthread_mutex_destroy(&request->reading);
+    td_free(request);
+    td_client_release(client);
+}

@@ -1,0 +1,104 @@
+/* A request that a worker runs, and the pool of workers. */
+#ifndef TD_SERVER_JOB_H
+#define TD_SERVER_JOB_H
+
+#include "proto/server/state.h"
+
+typedef struct td_job_kind {
+    /* Without the lock: works for a while, or to the end. */
+    td_status (*run)(td_job *job, bool *finished, td_error *error);
+    /* With the lock, after success: gives the session what the job made, and writes the reply. */
+    td_status (*answer)(td_job *job, td_writer *reply, td_error *error);
+} td_job_kind;
+
+typedef enum td_job_state { TD_JOB_BLOCKED, TD_JOB_READY, TD_JOB_RUNNING } td_job_state;
+
+/* A tensor that stays on the server, and the item that will carry its handle. */
+typedef struct td_kept {
+    td_tensor *tensor;
+    td_item *item;
+} td_kept;
+
+struct td_job {
+    const td_job_kind *kind;
+    td_server *server;
+    td_session *session;
+    td_job_state state;
+    TAILQ_ENTRY(td_job) link;
+    td_ticket ticket;
+    td_stop stop;
+
+    /* The rest is its worker's. */
+    td_message message; /* its arena holds the result too */
+    td_request_options options;
+    td_argument *arguments; /* the handle of an array in them is an index into `borrowed` */
+    size_t argument_count;
+    TD_VECTOR(td_tensor *) borrowed;
+
+    td_instance *instance; /* retained */
+    uint32_t function;
+    td_heap heap;
+    td_task *task;
+
+    td_span upload; /* a module's bytes */
+    td_hash_text hash;
+    td_device_list *devices;
+
+    td_result result;
+    TD_VECTOR(td_kept) kept;
+    struct td_snapshots *snapshots; /* that the result's tensors point into */
+};
+
+/* ---- workers.c ---- */
+
+/* Starts the first worker. More start when there is work for them. */
+TD_MUST_USE td_status td_workers_start(td_server *server, td_error *error);
+
+/* Without the lock, after all sessions have ended: waits for the jobs and the litter. */
+void td_workers_stop(td_server *server);
+
+/* Takes over an allocation that begins with the litter. */
+void td_workers_dispose(td_server *server, td_litter *litter);
+
+/* Takes over the job unless it fails, and runs it when its turn at `borrowed` has come. */
+TD_MUST_USE td_status td_job_submit(td_job *job, td_error *error);
+
+/* Makes the job end soon, also if it is waiting for its turn. */
+void td_job_cancel(td_job *job);
+
+/* Ends the waiting jobs whose deadline has passed, and returns the next such deadline. */
+double td_jobs_sweep(td_session *session, double now);
+
+/* Without the lock, or else for a job that was never submitted. Leaves its message alone. */
+void td_job_clear(td_job *job);
+
+/* ---- work.c ---- */
+
+extern const td_job_kind td_call_job, td_upload_job, td_download_job, td_load_job, td_devices_job;
+
+/* Runs a call here and now, if it needs no device and next to no time. If not, returns false and
+ * has had no effect. */
+bool td_call_attempt(td_job *job, const td_module *module);
+
+/* ---- convert.c, all without the lock ---- */
+
+/* The job's arguments as values of the function's parameter types. Tensors can be taken once. */
+TD_MUST_USE td_status td_arguments_import(td_job *job, const td_signature *signature,
+                                          td_value **out, td_error *error);
+
+/* A tensor from a TD_ITEM_TENSOR of the job's message. */
+TD_MUST_USE td_status td_tensor_import(td_job *job, const td_item *item, td_tensor **out,
+                                       td_error *error);
+
+/* Makes job->result.value, of at most `room` bytes besides the elements of tensors. */
+TD_MUST_USE td_status td_result_export(td_job *job, const td_type *type, td_value value,
+                                       size_t room, td_error *error);
+
+/* Keeps the tensor resident or reads it, as job->options.keep says. */
+TD_MUST_USE td_status td_tensor_export(td_job *job, td_tensor *tensor, td_item *out,
+                                       td_error *error);
+
+/* The loan of the snapshots, or NULL if there are none. */
+td_loan *td_result_loan(td_job *job);
+
+#endif

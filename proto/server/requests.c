@@ -1,0 +1,232 @@
+/* The operations of the protocol, as far as the reading thread takes them. */
+#include "proto/server/job.h"
+#include "proto/wire/catalog.h"
+
+#include <inttypes.h>
+#include <math.h>
+#include <string.h>
+
+/* Each fills in the reply, or else sets job->kind and leaves the rest to a worker. */
+typedef td_status operation(td_job *job, td_writer *reply, td_error *error);
+
+static const char *required_text(td_message *message, const char *key) {
+    const char *text = td_get_text(message, &message->header, key, NULL);
+    if (!text)
+        td_message_reject(message, TD_PROTOCOL_ERROR, "the header lacks \"%s\"", key);
+    return text ? text : "";
+}
+
+static td_status hello(td_job *job, td_writer *reply, td_error *error) {
+    (void)error;
+    td_put_bin(reply, "session", job->session->secret, sizeof job->session->secret);
+    td_put_real(reply, "lease", job->session->lease);
+    td_put_text(reply, "server", "tensord " TD_VERSION);
+    return TD_OK;
+}
+
+static td_status ping(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    double grace = td_get_seconds(&job->message, &job->message.header, "grace");
+    job->session->expiry += fmin(grace, job->server->options.limits.longest_lease);
+    return td_message_check(&job->message, error);
+}
+
+static td_status goodbye(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply, (void)error;
+    td_session_end(job->session);
+    return TD_OK;
+}
+
+static td_status cancel(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    uint64_t id = td_get_count(&job->message, &job->message.header, "request");
+    td_job *target = td_table_get(&job->session->jobs, &id, sizeof id);
+    if (target)
+        td_job_cancel(target);
+    return td_message_check(&job->message, error);
+}
+
+static td_status devices(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply, (void)error;
+    job->kind = &td_devices_job;
+    return TD_OK;
+}
+
+static td_status load(td_job *job, td_writer *reply, td_error *error) {
+    td_message *message = &job->message;
+    if (td_node_find(&message->header, "size")) {
+        uint64_t size = td_get_count(message, &message->header, "size");
+        if (size > TD_MAX_MODULE_BYTES)
+            return td_fail(error, TD_LIMIT_EXCEEDED,
+                           "the module has %" PRIu64 " bytes; the limit is %zu", size,
+                           TD_MAX_MODULE_BYTES);
+        job->upload = td_get_span(message, size);
+        job->kind = &td_load_job;
+        return td_message_finish(message, error);
+    }
+    const char *hash = required_text(message, "module");
+    td_instance *instance;
+    TD_TRY(td_message_finish(message, error));
+    TD_TRY(td_module_hold(job->session, hash, NULL, &instance, error));
+    td_put_module(reply, td_instance_module(instance), hash);
+    return TD_OK;
+}
+
+static td_status unload(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    const char *hash = required_text(&job->message, "module");
+    td_instance *instance;
+    TD_TRY(td_message_check(&job->message, error));
+    TD_TRY(td_module_held(job->session, hash, &instance, error));
+    td_module_unhold(job->session, hash);
+    return TD_OK;
+}
+
+/* The job gets a tensor of its own, so that the handle may be freed while it runs. */
+static td_status borrow(td_item *array, void *context, td_error *error) {
+    td_job *job = context;
+    const td_tensor *tensor;
+    TD_TRY(td_array_find(job->session, array->array.handle, &tensor, error));
+    if (!td_vector_reserve(&job->borrowed, 1))
+        return td_out_of_memory(error);
+    TD_TRY(td_tensor_alias(tensor, &job->borrowed.items[job->borrowed.count], error));
+    array->array.handle = job->borrowed.count++;
+    return TD_OK;
+}
+
+static td_status borrow_arguments(td_job *job, const td_signature *signature, td_error *error) {
+    for (size_t i = 0; i < job->argument_count; i++) {
+        td_status status =
+            td_item_visit(&job->arguments[i].value, TD_ITEM_ARRAY, borrow, job, error);
+        const char *name = job->arguments[i].name;
+        if (!name && i < signature->parameter_count)
+            name = signature->parameters[i].name;
+        if (status != TD_OK && name)
+            td_error_prepend(error, "%s(): argument \"%s\": ", signature->name, name);
+        TD_TRY(status);
+    }
+    return TD_OK;
+}
+
+static td_status call(td_job *job, td_writer *reply, td_error *error) {
+    td_message *message = &job->message;
+    const char *hash = required_text(message, "module");
+    const char *function = required_text(message, "function");
+    job->options = td_get_options(message);
+    job->arguments = td_get_arguments(message, &job->argument_count);
+    TD_TRY(td_message_finish(message, error));
+    td_instance *instance;
+    TD_TRY(td_module_held(job->session, hash, &instance, error));
+    const td_module *module = td_instance_module(instance);
+    TD_TRY(td_module_find(module, function, &job->function, error));
+    uint64_t most = job->server->options.limits.budget;
+    job->options.budget = job->options.budget ? TD_MIN(job->options.budget, most) : most;
+    if (td_call_attempt(job, module))
+        return td_call_job.answer(job, reply, error);
+
+    const td_signature *signature = td_module_signature(module, job->function);
+    TD_TRY(borrow_arguments(job, signature, error));
+    job->options.keep |= job->borrowed.count > 0;
+    job->ticket.writes = signature->writes_tensors;
+    job->instance = td_instance_retain(instance);
+    job->kind = &td_call_job;
+    return TD_OK;
+}
+
+static td_status upload(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    td_message *message = &job->message;
+    td_item tensor = td_get_item(message, td_node_find(&message->header, "tensor"));
+    if (tensor.kind != TD_ITEM_TENSOR)
+        td_message_reject(message, TD_PROTOCOL_ERROR, "\"tensor\" must be a tensor");
+    job->options = td_get_options(message);
+    job->options.keep = true;
+    job->options.report = false;
+    job->result.value = tensor;
+    job->kind = &td_upload_job;
+    return td_message_finish(message, error);
+}
+
+static td_status download(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    td_message *message = &job->message;
+    td_item array = {.array.handle = td_get_count(message, &message->header, "handle")};
+    job->options.timeout = td_get_seconds(message, &message->header, "timeout");
+    job->kind = &td_download_job;
+    TD_TRY(td_message_finish(message, error));
+    return borrow(&array, job, error);
+}
+
+static td_status free_array(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    uint64_t handle = td_get_count(&job->message, &job->message.header, "handle");
+    const td_tensor *tensor;
+    TD_TRY(td_message_check(&job->message, error));
+    TD_TRY(td_array_find(job->session, handle, &tensor, error));
+    td_array_remove(job->session, handle);
+    return TD_OK;
+}
+
+static const struct {
+    const char *name;
+    operation *start;
+    bool needs_id;
+} operations[] = {
+    {"call", call, true},        {"upload", upload, true},    {"download", download, true},
+    {"free", free_array, false}, {"load", load, true},        {"unload", unload, false},
+    {"cancel", cancel, false},   {"ping", ping, false},       {"devices", devices, true},
+    {"hello", hello, true},      {"goodbye", goodbye, false},
+};
+
+static td_status find_operation(td_message *message, operation **out, td_error *error) {
+    const char *name = required_text(message, "op");
+    TD_TRY(td_message_check(message, error));
+    for (size_t i = 0; i < TD_COUNT_OF(operations); i++) {
+        if (strcmp(operations[i].name, name) != 0)
+            continue;
+        if (operations[i].needs_id && message->id == 0)
+            return td_fail(error, TD_PROTOCOL_ERROR, "\"%s\" needs an \"id\" above 0", name);
+        *out = operations[i].start;
+        return TD_OK;
+    }
+    return td_fail(error, TD_PROTOCOL_ERROR, "tensord " TD_VERSION " has no operation \"%.40s\"",
+                   name);
+}
+
+static td_status dispatch(td_job *job, const td_route *route, td_writer *reply, td_error *error) {
+    td_message *message = &job->message;
+    operation *start;
+    TD_TRY(find_operation(message, &start, error));
+    if (start == hello) {
+        double lease = td_get_seconds(message, &message->header, "lease");
+        TD_TRY(td_message_check(message, error));
+        TD_TRY(td_session_open(job->server, route, lease, &job->session, error));
+    } else {
+        TD_TRY(td_session_find(job->server, route, message, &job->session, error));
+    }
+    if (td_table_get(&job->session->jobs, &message->id, sizeof message->id))
+        return td_fail(error, TD_PROTOCOL_ERROR, "the id %" PRIu64 " is still in use", message->id);
+    TD_TRY(start(job, reply, error));
+    if (job->kind)
+        return td_job_submit(job, error);
+    return message->id ? td_server_send(job->server, route, reply, error) : TD_OK;
+}
+
+td_status td_server_handle(td_server *server, const td_route *route, td_message *message,
+                           td_error *error) {
+    td_job *job = td_new(td_job, 1);
+    if (!job)
+        return td_out_of_memory(error);
+    job->server = server;
+    job->message = *message;
+    *message = (td_message){0};
+    td_writer reply = td_writer_start(job->message.id);
+    td_status status = dispatch(job, route, &reply, error);
+    td_writer_free(&reply);
+    if (status != TD_OK || !job->kind) {
+        td_job_clear(job); /* never waits: the session still holds all that the job does */
+        *message = job->message;
+        td_free(job);
+    }
+    return status;
+}

@@ -1,0 +1,136 @@
+/* What the files of the server share.
+ *
+ * One lock guards the socket and everything here, except the parts of a job that are marked as its
+ * worker's. Nothing that can wait is done under it. Functions need it held unless they say not. */
+#ifndef TD_SERVER_STATE_H
+#define TD_SERVER_STATE_H
+
+#include "proto/server/listen.h"
+#include "proto/server/order.h"
+#include "proto/server/server.h"
+#include "proto/wire/bell.h"
+#include "proto/wire/values.h"
+#include "sched/sched.h"
+
+#include <pthread.h>
+
+typedef struct td_job td_job;
+
+/* Something whose end may wait for a device, and so is left to a worker. */
+typedef struct td_litter {
+    td_tensor *tensor;
+    td_instance *instance;
+    SLIST_ENTRY(td_litter) link;
+} td_litter;
+
+typedef struct td_session {
+    td_server *server;
+    td_route route;
+    uint8_t secret[TD_WIRE_SESSION_BYTES];
+    double lease, expiry;
+    bool ended; /* it is freed with its last job */
+
+    td_table modules; /* hash to td_holding */
+    LIST_HEAD(, td_resident) arrays;
+    size_t array_count;
+
+    td_table jobs; /* id to td_job */
+    TAILQ_HEAD(, td_job) ready;
+    size_t running;
+    bool has_turn;
+    TAILQ_ENTRY(td_session) turn;
+    LIST_ENTRY(td_session) link;
+} td_session;
+
+typedef struct td_slot {
+    struct td_resident *array; /* NULL while free */
+    uint32_t generation, next_free;
+} td_slot;
+
+struct td_server {
+    td_server_options options;
+    td_engine *engine;
+    void *context, *socket;
+    td_bell bell;
+    TD_VECTOR(td_socket_file) files;
+    atomic_bool stopping;
+
+    pthread_mutex_t lock;
+    bool polling;      /* the reading thread waits for the bell */
+    double next_sweep; /* for leases and deadlines */
+
+    td_table routes; /* to td_session */
+    LIST_HEAD(, td_session) sessions;
+    td_table modules; /* hash to td_shared_module */
+    TD_VECTOR(td_slot) slots;
+    uint32_t first_free; /* a slot's index plus 1, or 0 */
+    uint32_t epoch;      /* the first generation, so that another server's handles do not fit */
+    td_table lines;      /* see order.h */
+
+    TAILQ_HEAD(, td_session) turns; /* of those with a job that may run now */
+    SLIST_HEAD(, td_litter) litter;
+    struct td_worker *workers, *idle;
+    size_t worker_count, max_workers, max_running;
+    bool retiring;
+};
+
+/* ---- server.c ---- */
+
+/* Has the reading thread look at leases and deadlines no later than `time`. */
+void td_server_sweep_by(td_server *server, double time);
+
+/* These two send to a peer without waiting, and end its session if it is gone or reads nothing.
+ * The first frees the writer, and fails only for a message that cannot be sent to anyone. */
+TD_MUST_USE td_status td_server_send(td_server *server, const td_route *route, td_writer *writer,
+                                     td_error *error);
+void td_server_send_error(td_server *server, const td_route *route, uint64_t id,
+                          const td_error *error);
+
+/* ---- requests.c ---- */
+
+/* Answers an opened message or makes a job of it, which takes the message over. */
+TD_MUST_USE td_status td_server_handle(td_server *server, const td_route *route,
+                                       td_message *message, td_error *error);
+
+/* ---- session.c ---- */
+
+/* A `lease` of 0 is the default. Ends the session that had the route before. */
+TD_MUST_USE td_status td_session_open(td_server *server, const td_route *route, double lease,
+                                      td_session **out, td_error *error);
+
+/* Checks the message's secret, and renews the lease. */
+TD_MUST_USE td_status td_session_find(td_server *server, const td_route *route, td_message *message,
+                                      td_session **out, td_error *error);
+
+/* Cancels its jobs and lets go of all that it holds. Unless it has jobs, it is freed. */
+void td_session_end(td_session *session);
+
+/* Frees it if it has ended and has no jobs. */
+void td_session_collect(td_session *session);
+
+/* ---- holdings.c: modules, by hash in hexadecimal, and resident arrays, by handle ---- */
+
+/* Counts one more load by the session. If the server lacks the module, takes over *fresh and sets
+ * it to NULL; with no `fresh` that is TD_NOT_FOUND. */
+TD_MUST_USE td_status td_module_hold(td_session *session, const char *hash, td_instance **fresh,
+                                     td_instance **out, td_error *error);
+
+/* Only a module that the session has loaded. */
+TD_MUST_USE td_status td_module_held(td_session *session, const char *hash, td_instance **out,
+                                     td_error *error);
+
+/* Undoes one td_module_hold. */
+void td_module_unhold(td_session *session, const char *hash);
+
+/* Takes over the tensor, unless it fails. */
+TD_MUST_USE td_status td_array_add(td_session *session, td_tensor *tensor, uint64_t *handle,
+                                   td_error *error);
+TD_MUST_USE td_status td_array_find(td_session *session, uint64_t handle, const td_tensor **out,
+                                    td_error *error);
+
+/* The handle must be one that td_array_find accepts. */
+void td_array_remove(td_session *session, uint64_t handle);
+
+void td_holdings_clear(td_session *session);
+
+#endif

@@ -1,0 +1,279 @@
+/* The pool of workers, and whose job runs next.
+ *
+ * Sessions take turns, and so do the jobs of one session. A job can hold its worker for long, while
+ * a device compiles or computes, so there are more workers than cores and no session gets them all.
+ * A worker sends its own reply, which saves waking the reading thread. */
+#include "proto/server/job.h"
+
+#include <math.h>
+#include <sched.h>
+#include <string.h>
+
+enum { SHARES = 4 }; /* it takes this many sessions to occupy every worker */
+
+typedef struct td_worker {
+    td_server *server;
+    pthread_t thread;
+    pthread_cond_t wake;
+    bool asleep;
+    struct td_worker *next_idle;
+} td_worker;
+
+static void *work(void *argument);
+
+static int hire(td_server *server) {
+    td_worker *worker = &server->workers[server->worker_count];
+    *worker = (td_worker){.server = server};
+    pthread_cond_init(&worker->wake, NULL);
+    int failure = pthread_create(&worker->thread, NULL, work, worker);
+    server->worker_count += !failure;
+    return failure;
+}
+
+/* The one that slept last, whose caches are warm. */
+static void wake_one(td_server *server) {
+    td_worker *worker = server->idle;
+    if (worker) {
+        server->idle = worker->next_idle;
+        worker->asleep = false;
+        pthread_cond_signal(&worker->wake);
+    } else if (server->worker_count < server->max_workers && !server->retiring) {
+        hire(server); /* if that fails, those there are get round to it */
+    }
+}
+
+/* True if the session now waits for a worker. */
+static bool offer_turn(td_session *session) {
+    td_server *server = session->server;
+    if (!session->has_turn && !TAILQ_EMPTY(&session->ready) &&
+        session->running < server->max_running) {
+        session->has_turn = true;
+        TAILQ_INSERT_TAIL(&server->turns, session, turn);
+    }
+    return session->has_turn;
+}
+
+static void enqueue(td_job *job, bool urgent) {
+    job->state = TD_JOB_READY;
+    if (urgent)
+        TAILQ_INSERT_HEAD(&job->session->ready, job, link);
+    else
+        TAILQ_INSERT_TAIL(&job->session->ready, job, link);
+}
+
+static void unblock(void *owner) {
+    td_job *job = owner;
+    if (job->state != TD_JOB_BLOCKED)
+        return;
+    enqueue(job, false);
+    if (offer_turn(job->session))
+        wake_one(job->server);
+}
+
+/* For a job that will fail as soon as a worker looks at it, and so needs no turn at any storage. */
+static void hurry(td_job *job) {
+    if (job->state == TD_JOB_RUNNING)
+        return;
+    if (job->state == TD_JOB_READY)
+        TAILQ_REMOVE(&job->session->ready, job, link);
+    enqueue(job, true);
+    if (offer_turn(job->session))
+        wake_one(job->server);
+}
+
+void td_job_cancel(td_job *job) {
+    job->stop.cancelled = true;
+    hurry(job);
+}
+
+double td_jobs_sweep(td_session *session, double now) {
+    double next = INFINITY;
+    for (size_t i = 0; i < session->jobs.capacity; i++) {
+        td_job *job = session->jobs.entries[i].key ? session->jobs.entries[i].value : NULL;
+        if (!job || job->stop.deadline == 0)
+            continue;
+        if (job->stop.deadline < now)
+            hurry(job);
+        else
+            next = fmin(next, job->stop.deadline);
+    }
+    return next;
+}
+
+static bool claim_storages(td_job *job) {
+    job->ticket.owner = job;
+    job->ticket.claims = td_arena_new(&job->message.arena, td_claim, job->borrowed.count);
+    bool claimed = job->ticket.claims != NULL;
+    for (size_t i = 0; claimed && i < job->borrowed.count; i++)
+        claimed = td_ticket_claim(&job->server->lines, &job->ticket,
+                                  td_tensor_describe(job->borrowed.items[i]).storage);
+    return claimed;
+}
+
+td_status td_job_submit(td_job *job, td_error *error) {
+    td_session *session = job->session;
+    td_server *server = job->server;
+    uint64_t id = job->message.id;
+    if (session->jobs.count >= server->options.limits.pending_requests)
+        return td_fail(error, TD_LIMIT_EXCEEDED,
+                       "this client has %zu unfinished requests, which is the limit",
+                       session->jobs.count);
+    if (!claim_storages(job) || !td_table_put(&session->jobs, &id, sizeof id, job)) {
+        td_ticket_return(&server->lines, &job->ticket, unblock);
+        return td_out_of_memory(error);
+    }
+    if (job->options.timeout > 0) {
+        job->stop.deadline = td_now() + job->options.timeout;
+        td_server_sweep_by(server, job->stop.deadline);
+    }
+    if (job->ticket.waiting == 0)
+        unblock(job);
+    return TD_OK;
+}
+
+static void end_task(td_job *job) {
+    td_task_destroy(job->task);
+    job->task = NULL;
+}
+
+void td_job_clear(td_job *job) {
+    end_task(job);
+    for (size_t i = 0; i < job->borrowed.count; i++)
+        td_tensor_release(job->borrowed.items[i]);
+    for (size_t i = 0; i < job->kept.count; i++)
+        td_tensor_release(job->kept.items[i].tensor);
+    if (job->snapshots)
+        td_loan_release(td_result_loan(job));
+    td_instance_release(job->instance);
+    td_free(job->borrowed.items);
+    td_free(job->kept.items);
+}
+
+static td_status answer(td_job *job, td_error *error) {
+    td_writer reply = td_writer_start(job->message.id);
+    td_status status = job->kind->answer(job, &reply, error);
+    if (status == TD_OK)
+        return td_server_send(job->server, &job->session->route, &reply, error);
+    td_writer_free(&reply);
+    return status;
+}
+
+static void finish(td_job *job, td_status status, td_error *error) {
+    td_session *session = job->session;
+    td_server *server = job->server;
+    if (!session->ended && status == TD_OK)
+        status = answer(job, error);
+    if (!session->ended && status != TD_OK)
+        td_server_send_error(server, &session->route, job->message.id, error);
+    td_ticket_return(&server->lines, &job->ticket, unblock);
+    td_table_remove(&session->jobs, &job->message.id, sizeof job->message.id);
+    offer_turn(session);
+    td_session_collect(session);
+    pthread_mutex_unlock(&server->lock);
+    td_job_clear(job);
+    td_message_free(&job->message);
+    td_free(job);
+    pthread_mutex_lock(&server->lock);
+}
+
+static void run_next(td_server *server) {
+    td_session *session = TAILQ_FIRST(&server->turns);
+    td_job *job = TAILQ_FIRST(&session->ready);
+    TAILQ_REMOVE(&server->turns, session, turn);
+    TAILQ_REMOVE(&session->ready, job, link);
+    session->has_turn = false;
+    session->running++;
+    job->state = TD_JOB_RUNNING;
+    offer_turn(session);
+    if (!TAILQ_EMPTY(&server->turns))
+        wake_one(server);
+    pthread_mutex_unlock(&server->lock);
+
+    td_error error;
+    bool finished = false;
+    td_status status = td_stop_check(&job->stop, &error);
+    if (status == TD_OK)
+        status = job->kind->run(job, &finished, &error);
+    finished |= status != TD_OK;
+    if (finished)
+        end_task(job); /* it has its storages until then */
+
+    pthread_mutex_lock(&server->lock);
+    session->running--;
+    if (finished) {
+        finish(job, status, &error);
+    } else {
+        enqueue(job, job->stop.cancelled);
+        offer_turn(session);
+    }
+}
+
+void td_workers_dispose(td_server *server, td_litter *litter) {
+    if (SLIST_EMPTY(&server->litter))
+        wake_one(server);
+    SLIST_INSERT_HEAD(&server->litter, litter, link);
+}
+
+static void clear_litter(td_server *server) {
+    td_litter *litter = SLIST_FIRST(&server->litter);
+    SLIST_INIT(&server->litter);
+    if (!TAILQ_EMPTY(&server->turns))
+        wake_one(server);
+    pthread_mutex_unlock(&server->lock);
+    for (td_litter *next; litter; litter = next) {
+        next = SLIST_NEXT(litter, link);
+        td_tensor_release(litter->tensor);
+        td_instance_release(litter->instance);
+        td_free(litter);
+    }
+    pthread_mutex_lock(&server->lock);
+}
+
+static void *work(void *argument) {
+    td_worker *worker = argument;
+    td_server *server = worker->server;
+    pthread_mutex_lock(&server->lock);
+    for (;;) {
+        if (!SLIST_EMPTY(&server->litter)) {
+            clear_litter(server);
+        } else if (!TAILQ_EMPTY(&server->turns)) {
+            run_next(server);
+        } else if (server->retiring) {
+            break;
+        } else {
+            worker->next_idle = server->idle;
+            server->idle = worker;
+            for (worker->asleep = true; worker->asleep;)
+                pthread_cond_wait(&worker->wake, &server->lock);
+        }
+    }
+    pthread_mutex_unlock(&server->lock);
+    return NULL;
+}
+
+td_status td_workers_start(td_server *server, td_error *error) {
+    cpu_set_t cores;
+    int count = sched_getaffinity(0, sizeof cores, &cores) ? 1 : CPU_COUNT(&cores);
+    server->max_running = (size_t)count + 1;
+    server->max_workers = SHARES * server->max_running;
+    server->workers = td_new(td_worker, server->max_workers);
+    if (!server->workers)
+        return td_out_of_memory(error);
+    int failure = hire(server);
+    return failure
+               ? td_fail(error, TD_LIMIT_EXCEEDED, "cannot start a thread: %s", strerror(failure))
+               : TD_OK;
+}
+
+void td_workers_stop(td_server *server) {
+    pthread_mutex_lock(&server->lock);
+    server->retiring = true;
+    while (server->idle)
+        wake_one(server);
+    pthread_mutex_unlock(&server->lock);
+    for (size_t i = 0; i < server->worker_count; i++) {
+        pthread_join(server->workers[i].thread, NULL);
+        pthread_cond_destroy(&server->workers[i].wake);
+    }
+    td_free(server->workers);
+}

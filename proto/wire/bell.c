@@ -1,0 +1,49 @@
+/* A socket's descriptor and an eventfd, polled together. */
+#include "proto/wire/bell.h"
+
+#include "runtime/base/stop.h"
+
+#include <errno.h>
+#include <math.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+#include <zmq.h>
+
+td_status td_bell_open(void *socket, td_bell *out, td_error *error) {
+    td_bell bell;
+    size_t size = sizeof bell.socket_fd;
+    if (zmq_getsockopt(socket, ZMQ_FD, &bell.socket_fd, &size) ||
+        (bell.event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0)
+        return td_fail(error, TD_IO_ERROR, "cannot make a descriptor: %s", strerror(errno));
+    *out = bell;
+    return TD_OK;
+}
+
+void td_bell_close(td_bell *bell) {
+    if (bell->event_fd != bell->socket_fd)
+        close(bell->event_fd);
+    *bell = (td_bell){0};
+}
+
+void td_bell_ring(const td_bell *bell) {
+    eventfd_write(bell->event_fd, 1);
+}
+
+void td_bell_relay(const td_bell *bell, void *socket) {
+    int events = 0;
+    size_t size = sizeof events;
+    if (zmq_getsockopt(socket, ZMQ_EVENTS, &events, &size) || events & ZMQ_POLLIN)
+        td_bell_ring(bell);
+}
+
+void td_bell_wait(const td_bell *bell, double deadline) {
+    struct pollfd watched[] = {{bell->socket_fd, POLLIN}, {bell->event_fd, POLLIN}};
+    int milliseconds = -1;
+    if (!isinf(deadline))
+        milliseconds = (int)ceil(fmin(fmax(deadline - td_now(), 0), 1e6) * 1e3);
+    eventfd_t rings;
+    if (poll(watched, 2, milliseconds) > 0 && watched[1].revents)
+        eventfd_read(bell->event_fd, &rings);
+}

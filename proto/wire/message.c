@@ -1,0 +1,189 @@
+/* Receives a message and reads the fields of its header. */
+#include "proto/wire/message.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <string.h>
+
+void td_frames_free(td_frames *frames) {
+    for (size_t i = 0; i < frames->count; i++)
+        zmq_msg_close(&frames->items[i]);
+    td_free(frames->items);
+    *frames = (td_frames){0};
+}
+
+static bool receive_frame(void *socket, zmq_msg_t *frame) {
+    zmq_msg_init(frame);
+    while (zmq_msg_recv(frame, socket, ZMQ_DONTWAIT) < 0)
+        if (errno != EINTR)
+            return false;
+    return true;
+}
+
+bool td_message_receive(void *socket, td_route *route, td_message *out) {
+    zmq_msg_t frame;
+    if (!receive_frame(socket, &frame))
+        return false;
+    *out = (td_message){.next_frame = 1};
+    bool more;
+    do {
+        more = zmq_msg_more(&frame);
+        if (route) {
+            route->size = (uint8_t)TD_MIN(zmq_msg_size(&frame), sizeof route->bytes);
+            memcpy(route->bytes, zmq_msg_data(&frame), route->size);
+            route = NULL;
+        } else if (out->frames.count == TD_WIRE_MAX_FRAMES) {
+            td_message_reject(out, TD_LIMIT_EXCEEDED, "a message has at most %d frames",
+                              TD_WIRE_MAX_FRAMES);
+        } else if (out->status == TD_OK && td_vector_reserve(&out->frames, 1)) {
+            zmq_msg_t *kept = &out->frames.items[out->frames.count++];
+            zmq_msg_init(kept);
+            zmq_msg_move(kept, &frame);
+        } else {
+            td_message_reject(out, TD_LIMIT_EXCEEDED, "out of memory");
+        }
+        zmq_msg_close(&frame);
+    } while (more && receive_frame(socket, &frame));
+    return true;
+}
+
+static void drop_frame(zmq_msg_t *frame) {
+    zmq_msg_close(frame);
+    zmq_msg_init(frame);
+}
+
+td_status td_message_open(td_message *message, td_error *error) {
+    if (message->frames.count == 0) {
+        td_message_reject(message, TD_PROTOCOL_ERROR, "the message has no header");
+        return td_message_check(message, error);
+    }
+    zmq_msg_t *frame = message->frames.items;
+    td_bytes bytes = {zmq_msg_data(frame), zmq_msg_size(frame)};
+    TD_TRY(td_node_decode(bytes, &message->arena, &message->header, error));
+    drop_frame(frame);
+    if (message->header.kind != TD_NODE_MAP)
+        return td_fail(error, TD_PROTOCOL_ERROR, "the header must be a map");
+    message->id = td_get_count(message, &message->header, "id");
+    uint64_t version = td_get_count(message, &message->header, "version");
+    if (version > TD_WIRE_VERSION)
+        return td_fail(error, TD_PROTOCOL_ERROR,
+                       "the message has protocol version %" PRIu64 ", and its reader, "
+                       "tensord " TD_VERSION ", knows versions up to %d: upgrade the reader",
+                       version, TD_WIRE_VERSION);
+    if (version == 0)
+        td_message_reject(message, TD_PROTOCOL_ERROR, "the header lacks \"version\"");
+    return td_message_check(message, error);
+}
+
+void td_message_free(td_message *message) {
+    td_frames_free(&message->frames);
+    td_arena_free(&message->arena);
+    message->header = (td_node){0};
+}
+
+void td_message_reject(td_message *message, td_status status, const char *format, ...) {
+    if (message->status != TD_OK)
+        return;
+    message->status = status;
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(message->problem, sizeof message->problem, format, arguments);
+    va_end(arguments);
+}
+
+void *td_message_allocate(td_message *message, size_t count, size_t size) {
+    void *memory = td_arena_allocate(&message->arena, count, size);
+    if (!memory)
+        td_message_reject(message, TD_LIMIT_EXCEEDED, "out of memory");
+    return memory;
+}
+
+td_status td_message_check(const td_message *message, td_error *error) {
+    td_status status = message->status;
+    return status == TD_OK ? TD_OK : td_fail(error, status, "%s", message->problem);
+}
+
+td_status td_message_finish(td_message *message, td_error *error) {
+    td_get_span(message, 0);
+    if (message->next_frame < message->frames.count)
+        td_message_reject(message, TD_PROTOCOL_ERROR, "%zu frames follow the header's last tensor",
+                          message->frames.count - message->next_frame);
+    return td_message_check(message, error);
+}
+
+const td_node *td_get(td_message *message, const td_node *map, const char *key, td_node_kind kind) {
+    static const char *const names[] = {
+        [TD_NODE_BOOL] = "a bool",   [TD_NODE_INT] = "an integer below 2^63",
+        [TD_NODE_STR] = "a str",     [TD_NODE_BIN] = "a bin",
+        [TD_NODE_MAP] = "a map",     [TD_NODE_ARRAY] = "an array",
+        [TD_NODE_FLOAT] = "a number"};
+    const td_node *node = td_node_find(map, key);
+    if (!node || node->kind == kind || (kind == TD_NODE_FLOAT && node->kind == TD_NODE_INT))
+        return node;
+    td_message_reject(message, TD_PROTOCOL_ERROR, "\"%s\" must be %s", key, names[kind]);
+    return NULL;
+}
+
+bool td_get_bool(td_message *message, const td_node *map, const char *key) {
+    const td_node *node = td_get(message, map, key, TD_NODE_BOOL);
+    return node && node->integer;
+}
+
+uint64_t td_get_count(td_message *message, const td_node *map, const char *key) {
+    const td_node *node = td_get(message, map, key, TD_NODE_INT);
+    if (node && node->integer < 0)
+        td_message_reject(message, TD_PROTOCOL_ERROR, "\"%s\" must not be negative", key);
+    return node && node->integer > 0 ? (uint64_t)node->integer : 0;
+}
+
+double td_get_seconds(td_message *message, const td_node *map, const char *key) {
+    const td_node *node = td_get(message, map, key, TD_NODE_FLOAT);
+    double seconds = !node ? 0 : node->kind == TD_NODE_INT ? (double)node->integer : node->real;
+    if (seconds >= 0)
+        return seconds;
+    td_message_reject(message, TD_INVALID_ARGUMENT, "\"%s\" must be 0 or more seconds, not %g", key,
+                      seconds);
+    return 0;
+}
+
+const char *td_node_text(td_message *message, const td_node *node, const char *what) {
+    if (node->kind == TD_NODE_STR && strlen(node->data) == node->size)
+        return node->data;
+    td_message_reject(message, TD_PROTOCOL_ERROR, "\"%s\" must be a str without zero bytes", what);
+    return "";
+}
+
+const char *td_get_text(td_message *message, const td_node *map, const char *key,
+                        const char *fallback) {
+    const td_node *node = td_node_find(map, key);
+    return node ? td_node_text(message, node, key) : fallback;
+}
+
+td_span td_get_span(td_message *message, size_t size) {
+    td_span span = {.first_frame = message->next_frame};
+    for (; message->next_frame < message->frames.count; message->next_frame++) {
+        size_t bytes = zmq_msg_size(&message->frames.items[message->next_frame]);
+        if (span.size >= size && bytes > 0)
+            break;
+        span.size += bytes;
+        span.frame_count++;
+    }
+    if (span.size == size)
+        return span;
+    td_message_reject(message, TD_PROTOCOL_ERROR,
+                      "the header announces %zu bytes where the frames hold %zu", size, span.size);
+    return (td_span){0};
+}
+
+void td_span_move(td_message *message, td_span span, void *out) {
+    for (size_t i = 0, done = 0; i < span.frame_count; i++) {
+        zmq_msg_t *frame = &message->frames.items[span.first_frame + i];
+        size_t size = zmq_msg_size(frame);
+        if (size > 0)
+            memcpy((char *)out + done, zmq_msg_data(frame), size);
+        done += size;
+        drop_frame(frame);
+    }
+}

@@ -1,0 +1,287 @@
+/* The wire forms of what calls take and give. */
+#include "proto/wire/values.h"
+
+#include "runtime/base/dtype.h"
+
+#include <string.h>
+
+/* ---- Items ---- */
+
+static void put_items(td_writer *writer, const char *key, const td_item *list) {
+    td_put_array(writer, key, list->list.count);
+    for (size_t i = 0; i < list->list.count; i++)
+        td_put_item(writer, NULL, &list->list.items[i]);
+}
+
+static void put_layout(td_writer *writer, td_dtype dtype, int rank, const int64_t *shape) {
+    td_put_text(writer, "dtype", td_dtype_name(dtype));
+    td_put_array(writer, "shape", (size_t)rank);
+    for (int axis = 0; axis < rank; axis++)
+        td_put_int(writer, NULL, shape[axis]);
+}
+
+static void put_map(td_writer *writer, const char *key, const td_item *item) {
+    size_t outer = td_put_open(writer, key);
+    if (item->kind == TD_ITEM_TUPLE) {
+        put_items(writer, "tuple", item);
+    } else if (item->kind == TD_ITEM_TENSOR) {
+        put_layout(writer, item->tensor.dtype, item->tensor.rank, item->tensor.shape);
+        td_put_span(writer, (td_bytes){item->tensor.data, td_item_bytes(item)});
+    } else {
+        td_put_count(writer, "handle", item->array.handle);
+        if (writer->describes_arrays) {
+            put_layout(writer, item->array.dtype, item->array.rank, item->array.shape);
+            td_put_text(writer, "device", item->array.device);
+        }
+    }
+    td_put_close(writer, outer);
+}
+
+void td_put_item(td_writer *writer, const char *key, const td_item *item) {
+    switch (item->kind) {
+    case TD_ITEM_UNIT: td_put_nil(writer, key); break;
+    case TD_ITEM_BOOL: td_put_bool(writer, key, item->boolean); break;
+    case TD_ITEM_INT: td_put_int(writer, key, item->integer); break;
+    case TD_ITEM_FLOAT: td_put_real(writer, key, item->real); break;
+    case TD_ITEM_STR: td_put_str(writer, key, item->str.data, item->str.size); break;
+    case TD_ITEM_LIST: put_items(writer, key, item); break;
+    default: put_map(writer, key, item);
+    }
+}
+
+int td_get_dtype(td_message *message, const td_node *map) {
+    const char *name = td_get_text(message, map, "dtype", NULL);
+    td_dtype dtype;
+    if (name && td_dtype_parse(name, strlen(name), &dtype))
+        return dtype;
+    if (name)
+        td_message_reject(message, TD_INVALID_ARGUMENT, "\"%.40s\" is no element type", name);
+    return -1;
+}
+
+/* Reads "dtype" and "shape" as a tensor without data. Unit on failure. */
+static td_item get_layout(td_message *message, const td_node *map, size_t *size) {
+    int dtype = td_get_dtype(message, map);
+    const td_node *sizes = td_get(message, map, "shape", TD_NODE_ARRAY);
+    if (dtype < 0 || !sizes) {
+        td_message_reject(message, TD_PROTOCOL_ERROR,
+                          "a map that is a value needs \"tuple\", \"handle\", or \"dtype\" and "
+                          "\"shape\"");
+        return (td_item){0};
+    }
+    if (sizes->size > TD_MAX_RANK) {
+        td_message_reject(message, TD_LIMIT_EXCEEDED, "a tensor has 0 to %d axes, not %u",
+                          TD_MAX_RANK, sizes->size);
+        return (td_item){0};
+    }
+    int rank = (int)sizes->size;
+    int64_t *shape = td_message_allocate(message, sizes->size, sizeof *shape);
+    if (!shape)
+        return (td_item){0};
+    for (int axis = 0; axis < rank; axis++)
+        shape[axis] = sizes->items[axis].kind == TD_NODE_INT ? sizes->items[axis].integer : -1;
+    if (td_shape_bytes(dtype, rank, shape, size))
+        return (td_item){TD_ITEM_TENSOR, .tensor = {dtype, rank, shape}};
+    td_message_reject(message, TD_SHAPE_ERROR, "no tensor can have the shape %s",
+                      td_shape_spell(rank, shape).text);
+    return (td_item){0};
+}
+
+static td_item get_tensor(td_message *message, const td_node *map) {
+    size_t size = 0;
+    td_item item = get_layout(message, map, &size);
+    td_span *span = td_message_allocate(message, 1, sizeof *span);
+    if (!span || item.kind != TD_ITEM_TENSOR)
+        return (td_item){0};
+    *span = td_get_span(message, size);
+    item.tensor.data = span;
+    return item;
+}
+
+static td_item get_array(td_message *message, const td_node *map) {
+    size_t size;
+    td_item layout = td_node_find(map, "shape") ? get_layout(message, map, &size) : (td_item){0};
+    td_item item = {TD_ITEM_ARRAY, .array = {.device = td_get_text(message, map, "device", ""),
+                                             .handle = td_get_count(message, map, "handle")}};
+    if (layout.kind == TD_ITEM_TENSOR) {
+        item.array.dtype = layout.tensor.dtype;
+        item.array.rank = layout.tensor.rank;
+        item.array.shape = layout.tensor.shape;
+    }
+    return item;
+}
+
+static td_item get_items(td_message *message, td_item_kind kind, const td_node *array) {
+    td_item *items = td_message_allocate(message, array->size, sizeof *items);
+    if (!items)
+        return (td_item){0};
+    for (size_t i = 0; i < array->size && message->status == TD_OK; i++)
+        items[i] = td_get_item(message, &array->items[i]);
+    return (td_item){kind, .list = {items, array->size}};
+}
+
+td_item td_get_item(td_message *message, const td_node *node) {
+    const td_node *fields;
+    switch (node ? node->kind : TD_NODE_NIL) {
+    case TD_NODE_NIL: break;
+    case TD_NODE_BOOL: return (td_item){TD_ITEM_BOOL, .boolean = node->integer};
+    case TD_NODE_INT: return (td_item){TD_ITEM_INT, .integer = node->integer};
+    case TD_NODE_FLOAT: return (td_item){TD_ITEM_FLOAT, .real = node->real};
+    case TD_NODE_STR: return (td_item){TD_ITEM_STR, .str = {node->data, node->size}};
+    case TD_NODE_ARRAY: return get_items(message, TD_ITEM_LIST, node);
+    case TD_NODE_MAP:
+        fields = td_get(message, node, "tuple", TD_NODE_ARRAY);
+        if (fields)
+            return get_items(message, TD_ITEM_TUPLE, fields);
+        return td_node_find(node, "handle") ? get_array(message, node) : get_tensor(message, node);
+    case TD_NODE_LARGE:
+        td_message_reject(message, TD_INVALID_ARGUMENT,
+                          "an integer does not fit in 64 signed bits");
+        break;
+    default: td_message_reject(message, TD_PROTOCOL_ERROR, "a bin or an extension is not a value");
+    }
+    return (td_item){0};
+}
+
+void td_received_move(td_message *message, const td_item *tensor, void *out) {
+    td_span span = *(const td_span *)tensor->tensor.data;
+    td_span_move(message, span, out);
+    if (tensor->tensor.dtype == TD_BOOL)
+        for (uint8_t *element = out, *end = element + span.size; element < end; element++)
+            *element = *element != 0;
+}
+
+/* ---- Requests ---- */
+
+void td_put_arguments(td_writer *writer, const td_argument *arguments, size_t count) {
+    size_t named = 0;
+    for (size_t i = 0; i < count; i++)
+        named += arguments[i].name != NULL;
+    if (named < count)
+        td_put_array(writer, "args", count - named);
+    for (size_t i = 0; i < count; i++)
+        if (!arguments[i].name)
+            td_put_item(writer, NULL, &arguments[i].value);
+    if (named > 0)
+        td_put_pairs(writer, "named", named);
+    for (size_t i = 0; i < count; i++) {
+        if (arguments[i].name) {
+            td_put_text(writer, NULL, arguments[i].name);
+            td_put_item(writer, NULL, &arguments[i].value);
+        }
+    }
+}
+
+td_argument *td_get_arguments(td_message *message, size_t *count) {
+    const td_node *placed = td_get(message, &message->header, "args", TD_NODE_ARRAY);
+    const td_node *named = td_get(message, &message->header, "named", TD_NODE_MAP);
+    size_t placed_count = placed ? placed->size : 0, named_count = named ? named->size : 0;
+    td_argument *arguments =
+        td_message_allocate(message, placed_count + named_count, sizeof *arguments);
+    *count = arguments ? placed_count + named_count : 0;
+    for (size_t i = 0; arguments && i < placed_count; i++)
+        arguments[i].value = td_get_item(message, &placed->items[i]);
+    for (size_t i = 0; arguments && i < named_count; i++)
+        arguments[placed_count + i] =
+            (td_argument){td_node_text(message, &named->items[2 * i], "a key of named"),
+                          td_get_item(message, &named->items[2 * i + 1])};
+    return arguments;
+}
+
+void td_put_options(td_writer *writer, const td_request_options *options) {
+    if (options->device)
+        td_put_text(writer, "device", options->device);
+    if (options->strict)
+        td_put_bool(writer, "strict", true);
+    if (options->keep)
+        td_put_bool(writer, "keep", true);
+    if (options->report)
+        td_put_bool(writer, "report", true);
+    if (options->timeout != 0)
+        td_put_real(writer, "timeout", options->timeout);
+    if (options->budget)
+        td_put_count(writer, "budget", options->budget);
+}
+
+td_request_options td_get_options(td_message *message) {
+    const td_node *header = &message->header;
+    return (td_request_options){.device = td_get_text(message, header, "device", "auto"),
+                                .strict = td_get_bool(message, header, "strict"),
+                                .keep = td_get_bool(message, header, "keep"),
+                                .report = td_get_bool(message, header, "report"),
+                                .timeout = td_get_seconds(message, header, "timeout"),
+                                .budget = td_get_count(message, header, "budget")};
+}
+
+/* ---- Replies ---- */
+
+void td_put_result(td_writer *writer, const td_result *result, bool report) {
+    writer->describes_arrays = true;
+    td_put_item(writer, "result", &result->value);
+    if (!report)
+        return;
+    size_t header = td_put_open(writer, "report");
+    td_put_count(writer, "units", result->units);
+    td_put_real(writer, "seconds", result->seconds);
+    td_put_count(writer, "planned", result->planned);
+    td_put_count(writer, "compiled", result->compiled);
+    td_put_array(writer, "steps", result->step_count);
+    for (size_t i = 0; i < result->step_count; i++) {
+        const td_result_step *step = &result->steps[i];
+        size_t outer = td_put_open(writer, NULL);
+        td_put_text(writer, "device", step->device);
+        td_put_text(writer, "operations", step->operations);
+        td_put_text(writer, "reason", step->reason);
+        td_put_count(writer, "runs", step->runs);
+        td_put_real(writer, "seconds", step->seconds);
+        td_put_close(writer, outer);
+    }
+    td_put_close(writer, header);
+}
+
+td_result td_get_result(td_message *message) {
+    const td_node *report = td_get(message, &message->header, "report", TD_NODE_MAP);
+    const td_node *list = td_get(message, report, "steps", TD_NODE_ARRAY);
+    td_result_step *steps = list ? td_message_allocate(message, list->size, sizeof *steps) : NULL;
+    for (size_t i = 0; steps && i < list->size; i++) {
+        const td_node *step = &list->items[i];
+        steps[i] = (td_result_step){.device = td_get_text(message, step, "device", ""),
+                                    .operations = td_get_text(message, step, "operations", ""),
+                                    .reason = td_get_text(message, step, "reason", ""),
+                                    .runs = td_get_count(message, step, "runs"),
+                                    .seconds = td_get_seconds(message, step, "seconds")};
+    }
+    return (td_result){.value = td_get_item(message, td_node_find(&message->header, "result")),
+                       .units = td_get_count(message, report, "units"),
+                       .seconds = td_get_seconds(message, report, "seconds"),
+                       .planned = td_get_count(message, report, "planned"),
+                       .compiled = td_get_count(message, report, "compiled"),
+                       .step_count = steps ? list->size : 0,
+                       .steps = steps};
+}
+
+void td_put_error(td_writer *writer, const td_error *error) {
+    size_t header = td_put_open(writer, "error");
+    td_put_text(writer, "status", td_status_name(error->status));
+    td_put_text(writer, "fault", td_fault_name(error->fault));
+    td_put_text(writer, "message", error->message);
+    td_put_close(writer, header);
+}
+
+td_status td_get_error(td_message *message, td_error *error) {
+    const td_node *map = td_node_find(&message->header, "error");
+    if (!map)
+        return TD_OK;
+    const char *status_name = td_get_text(message, map, "status", "");
+    const char *fault_name = td_get_text(message, map, "fault", "");
+    td_status status = TD_INTERNAL_ERROR; /* for a name that a later version added */
+    td_fault fault = TD_FAULT_NONE;
+    for (td_status known = TD_OK + 1; known < TD_STATUS_COUNT; known++)
+        if (!strcmp(status_name, td_status_name(known)))
+            status = known;
+    for (td_fault known = 0; known < TD_FAULT_COUNT; known++)
+        if (!strcmp(fault_name, td_fault_name(known)))
+            fault = known;
+    td_error_set(error, status, fault, "%s", td_get_text(message, map, "message", ""));
+    return status;
+}

@@ -1,0 +1,38 @@
+/* Items, arguments, results and errors on the wire, each written and read in one place. */
+#ifndef TD_WIRE_VALUES_H
+#define TD_WIRE_VALUES_H
+
+#include "proto/wire/items.h"
+#include "proto/wire/writer.h"
+
+#include <tensord/client.h>
+
+/* The item must be one that td_item_check accepts. */
+void td_put_item(td_writer *writer, const char *key, const td_item *item);
+
+/* A NULL node is unit. The elements of a tensor stay in the frames: its `data` is only for
+ * td_received_move, until the caller replaces it. */
+td_item td_get_item(td_message *message, const td_node *node);
+
+/* Works once. Makes each bool 0 or 1. */
+void td_received_move(td_message *message, const td_item *tensor, void *out);
+
+/* Those without a name are read first. */
+void td_put_arguments(td_writer *writer, const td_argument *arguments, size_t count);
+td_argument *td_get_arguments(td_message *message, size_t *count);
+
+void td_put_options(td_writer *writer, const td_request_options *options);
+td_request_options td_get_options(td_message *message);
+
+void td_put_result(td_writer *writer, const td_result *result, bool report);
+td_result td_get_result(td_message *message);
+
+void td_put_error(td_writer *writer, const td_error *error);
+
+/* TD_OK if the message is no error. */
+TD_MUST_USE td_status td_get_error(td_message *message, td_error *error);
+
+/* An element type by its name, or -1 if the map has none. */
+int td_get_dtype(td_message *message, const td_node *map);
+
+#endif

@@ -1,0 +1,190 @@
+/* Packs a header and cuts raw bytes into frames. */
+#include "proto/wire/writer.h"
+
+#include "runtime/base/utf8.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <msgpack.h>
+#include <string.h>
+
+enum {
+    CHUNK_BYTES = 1 << 20,  /* a receiver recycles memory of this size, but not much larger */
+    COPIED_BYTES = 8 << 10, /* up to here, copying costs less than lending */
+    FULL_FIXMAP = 0x8F,
+};
+
+void td_loan_release(td_loan *loan) {
+    if (atomic_fetch_sub(&loan->references, 1) == 1)
+        loan->end(loan);
+}
+
+static int append(void *text, const char *data, size_t size) {
+    td_text_append(text, data, size);
+    return 0;
+}
+
+/* Writes the key, and gives the packer for its value. */
+static msgpack_packer field(td_writer *writer, const char *key) {
+    msgpack_packer packer = {&writer->header, append};
+    writer->value_count += key ? 2 : 1;
+    if (key && !writer->header.failed) {
+        assert((uint8_t)writer->header.data[writer->map] < FULL_FIXMAP);
+        writer->header.data[writer->map]++;
+        msgpack_pack_str_with_body(&packer, key, strlen(key));
+    }
+    return packer;
+}
+
+void td_put_nil(td_writer *writer, const char *key) {
+    msgpack_packer packer = field(writer, key);
+    msgpack_pack_nil(&packer);
+}
+
+void td_put_bool(td_writer *writer, const char *key, bool value) {
+    msgpack_packer packer = field(writer, key);
+    (value ? msgpack_pack_true : msgpack_pack_false)(&packer);
+}
+
+void td_put_int(td_writer *writer, const char *key, int64_t value) {
+    msgpack_packer packer = field(writer, key);
+    msgpack_pack_int64(&packer, value);
+}
+
+void td_put_count(td_writer *writer, const char *key, uint64_t value) {
+    td_put_int(writer, key, (int64_t)TD_MIN(value, INT64_MAX));
+}
+
+void td_put_real(td_writer *writer, const char *key, double value) {
+    msgpack_packer packer = field(writer, key);
+    msgpack_pack_double(&packer, value);
+}
+
+void td_put_str(td_writer *writer, const char *key, const char *data, size_t size) {
+    msgpack_packer packer = field(writer, key);
+    msgpack_pack_str_with_body(&packer, size ? data : "", size);
+}
+
+void td_put_bin(td_writer *writer, const char *key, const void *data, size_t size) {
+    msgpack_packer packer = field(writer, key);
+    msgpack_pack_bin_with_body(&packer, data, size);
+}
+
+void td_put_text(td_writer *writer, const char *key, const char *text) {
+    size_t size = strlen(text);
+    td_put_str(writer, key, text, size);
+    if (writer->header.failed || td_utf8_valid(text, size))
+        return;
+    char *copy = writer->header.data + writer->header.size - size;
+    for (size_t at = 0, length; at < size; at += length) {
+        uint8_t lead = (uint8_t)copy[at];
+        length = 1 + (lead >= 0xC0) + (lead >= 0xE0) + (lead >= 0xF0);
+        if (length > size - at || !td_utf8_valid(copy + at, length)) {
+            copy[at] = '?';
+            length = 1;
+        }
+    }
+}
+
+void td_put_array(td_writer *writer, const char *key, size_t count) {
+    msgpack_packer packer = field(writer, key);
+    msgpack_pack_array(&packer, count);
+}
+
+void td_put_pairs(td_writer *writer, const char *key, size_t count) {
+    msgpack_packer packer = field(writer, key);
+    msgpack_pack_map(&packer, count);
+}
+
+size_t td_put_open(td_writer *writer, const char *key) {
+    size_t outer = writer->map;
+    td_put_pairs(writer, key, 0);
+    writer->map = writer->header.size - 1;
+    return outer;
+}
+
+void td_put_close(td_writer *writer, size_t outer) {
+    writer->map = outer;
+}
+
+static void return_frame(void *data, void *loan) {
+    (void)data;
+    td_loan_release(loan);
+}
+
+static bool add_frame(td_writer *writer, const uint8_t *data, size_t size) {
+    if (!td_vector_reserve(&writer->frames, 1))
+        return false;
+    zmq_msg_t *frame = &writer->frames.items[writer->frames.count];
+    if (writer->loan && size > COPIED_BYTES) {
+        if (zmq_msg_init_data(frame, (void *)data, size, return_frame, writer->loan))
+            return false;
+        writer->loan->references++;
+    } else {
+        if (zmq_msg_init_size(frame, size))
+            return false;
+        memcpy(zmq_msg_data(frame), data, size);
+    }
+    writer->frames.count++;
+    return true;
+}
+
+void td_put_span(td_writer *writer, td_bytes bytes) {
+    writer->raw_bytes += bytes.size;
+    for (size_t at = 0; at < bytes.size && !writer->header.failed; at += CHUNK_BYTES)
+        if (!add_frame(writer, bytes.data + at, TD_MIN(bytes.size - at, CHUNK_BYTES)))
+            writer->header.failed = true;
+}
+
+td_writer td_writer_start(uint64_t id) {
+    td_writer writer = {0};
+    td_put_open(&writer, NULL);
+    td_put_int(&writer, "version", TD_WIRE_VERSION);
+    if (id)
+        td_put_count(&writer, "id", id);
+    return writer;
+}
+
+td_status td_writer_check(const td_writer *writer, td_error *error) {
+    TD_TRY(td_text_check(&writer->header, error));
+    if (writer->header.size > TD_WIRE_MAX_HEADER || writer->value_count > TD_WIRE_MAX_VALUES ||
+        writer->frames.count >= TD_WIRE_MAX_FRAMES)
+        return td_fail(error, TD_LIMIT_EXCEEDED,
+                       "a message holds at most %d values, %d bytes outside tensors and %d frames; "
+                       "pass large data as a few tensors",
+                       TD_WIRE_MAX_VALUES, TD_WIRE_MAX_HEADER, TD_WIRE_MAX_FRAMES);
+    return TD_OK;
+}
+
+static int send_frame(void *socket, zmq_msg_t *frame, bool more) {
+    while (zmq_msg_send(frame, socket, ZMQ_DONTWAIT | (more ? ZMQ_SNDMORE : 0)) < 0)
+        if (errno != EINTR)
+            return errno;
+    return 0;
+}
+
+int td_writer_send(td_writer *writer, void *socket, const td_route *route) {
+    /* All that can run out of memory comes first, so that no message is left half sent. */
+    size_t count = writer->frames.count;
+    zmq_msg_t header, address;
+    if (zmq_msg_init_size(&header, writer->header.size))
+        return ENOMEM;
+    memcpy(zmq_msg_data(&header), writer->header.data, writer->header.size);
+    int failure = route && zmq_msg_init_size(&address, route->size) ? ENOMEM : 0;
+    if (route && !failure) {
+        memcpy(zmq_msg_data(&address), route->bytes, route->size);
+        failure = send_frame(socket, &address, true);
+        zmq_msg_close(&address);
+    }
+    if (!failure)
+        failure = send_frame(socket, &header, count > 0);
+    zmq_msg_close(&header);
+    for (size_t i = 0; i < count && !failure; i++)
+        failure = send_frame(socket, &writer->frames.items[i], i + 1 < count);
+    return failure;
+}
+
+void td_writer_free(td_writer *writer) {
+    td_text_free(&writer->header);
+    td_frames_free(&writer->frames);
+}
