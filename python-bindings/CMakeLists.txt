@@ -8,7 +8,7 @@ file(GLOB sources CONFIGURE_DEPENDS native/*.c)
 add_library(td_native MODULE ${sources})
 set_target_properties(td_native PROPERTIES PREFIX "" OUTPUT_NAME _native SUFFIX .abi3.so)
 target_compile_definitions(td_native PRIVATE Py_LIMITED_API=0x030B0000)
-target_link_libraries(td_native PRIVATE Python::Module td_runtime)
+target_link_libraries(td_native PRIVATE Python::Module td_client)
 install(TARGETS td_native LIBRARY DESTINATION tensord COMPONENT python)
 
 # Outside a wheel's build, the source folder becomes a working package: the extension is put in it,

@@ -27,6 +27,12 @@ void td_python_append(PyObject **list, PyObject *item) {
     Py_XDECREF(item);
 }
 
+PyObject *td_python_freeze(PyObject *list) {
+    PyObject *tuple = list ? PyList_AsTuple(list) : NULL;
+    Py_XDECREF(list);
+    return tuple;
+}
+
 PyMODINIT_FUNC PyInit__native(void);
 
 PyMODINIT_FUNC PyInit__native(void) {
@@ -34,7 +40,8 @@ PyMODINIT_FUNC PyInit__native(void) {
                                      .m_size = -1};
     PyObject *extension = PyModule_Create(&definition);
     if (extension && (PyModule_AddStringConstant(extension, "VERSION", TD_VERSION) < 0 ||
-                      !td_python_add_assembly(extension)))
+                      !td_python_add_assembly(extension) || !td_python_add_client(extension) ||
+                      !td_python_add_items(extension) || !td_python_add_requests(extension)))
         Py_CLEAR(extension);
     return extension;
 }

@@ -1,5 +1,15 @@
 """The Python client of tensord, a compute server for tensors and bytecode."""
 
+import importlib
+from typing import Any
+
+from tensord import _dtypes, _native
+from tensord._array import Array
+from tensord._client import Client, Device, asarray, connect, current_client
+from tensord._future import Future
+from tensord._module import Function, Module, Parameter, Signature
+from tensord._native import assemble, disassemble
+from tensord._report import Report, Step
 from tensord.errors import (
     Cancelled,
     CompileError,
@@ -22,24 +32,79 @@ from tensord.errors import (
     VerifyError,
 )
 
+__version__ = _native.VERSION
+
+bool = _dtypes.from_name("bool")
+int8 = _dtypes.from_name("int8")
+int16 = _dtypes.from_name("int16")
+int32 = _dtypes.from_name("int32")
+int64 = _dtypes.from_name("int64")
+uint8 = _dtypes.from_name("uint8")
+uint16 = _dtypes.from_name("uint16")
+uint32 = _dtypes.from_name("uint32")
+uint64 = _dtypes.from_name("uint64")
+float16 = _dtypes.from_name("float16")
+float32 = _dtypes.from_name("float32")
+float64 = _dtypes.from_name("float64")
+complex64 = _dtypes.from_name("complex64")
+complex128 = _dtypes.from_name("complex128")
+
+
+def __getattr__(name: str) -> Any:
+    """The names that need an optional package, which is imported on first use."""
+    if name == "bfloat16":
+        return _dtypes.from_name(name)
+    if name == "onnx":
+        return importlib.import_module("tensord.onnx")
+    raise AttributeError(f"module 'tensord' has no attribute {name!r}")
+
+
 __all__ = [
+    "Array",
     "Cancelled",
+    "Client",
     "CompileError",
     "ConnectionLost",
     "DeadlineExceeded",
+    "Device",
     "DeviceLost",
     "Error",
+    "Function",
+    "Future",
     "InternalError",
     "InvalidArgument",
     "IoError",
     "LimitExceeded",
+    "Module",
     "NotFound",
+    "Parameter",
     "PermissionDenied",
     "ProtocolError",
+    "Report",
     "Reverted",
     "ShapeError",
+    "Signature",
     "StaleHandle",
+    "Step",
     "Trap",
     "Unsupported",
     "VerifyError",
+    "asarray",
+    "assemble",
+    "complex64",
+    "complex128",
+    "connect",
+    "current_client",
+    "disassemble",
+    "float16",
+    "float32",
+    "float64",
+    "int8",
+    "int16",
+    "int32",
+    "int64",
+    "uint8",
+    "uint16",
+    "uint32",
+    "uint64",
 ]

@@ -1,7 +1,7 @@
 """The C library. Everything that may take long releases the GIL."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NewType, Protocol, TypeAlias, final
 
 from numpy.typing import NDArray
 from typing_extensions import Buffer
@@ -20,3 +20,65 @@ def opcodes() -> list[tuple[str, int, str, int, int, str]]:
 
 def dtypes() -> list[str]:
     """The names of the element types, by number."""
+
+# Each of these is a capsule that frees what it stands for when it is dropped.
+Connection = NewType("Connection", object)
+RemoteModule = NewType("RemoteModule", object)
+Request = NewType("Request", object)
+
+# An argument, which must not change while its request lives. Only exact ints and tuples stand for
+# themselves: a subclass of int is a resident array's handle, and a subclass of tuple is a tensor,
+# as its element type's number and a C-contiguous array.
+Value: TypeAlias = bool | int | float | str | list[Value] | tuple[Any, ...] | None
+
+# Device, strict, keep, timeout, budget, report and copy, as in the C header.
+_Options: TypeAlias = tuple[str | None, bool, bool, float, int, bool, bool]
+_Device: TypeAlias = tuple[str, str, str, str, bool, int, int, int]
+_Parameter: TypeAlias = tuple[str, str, str | None, tuple[int | str | None, ...] | None]
+_Function: TypeAlias = tuple[str, list[_Parameter], list[_Parameter]]
+_Step: TypeAlias = tuple[str, str, str, int, float]
+
+@final
+class Elements:
+    """The writable memory of a result."""
+
+    def __buffer__(self, flags: int, /) -> memoryview: ...
+
+class Maker(Protocol):
+    def make_tensor(self, dtype: int, shape: tuple[int, ...], elements: Elements, /) -> object: ...
+    def make_array(
+        self, dtype: int, shape: tuple[int, ...], device: str, handle: int, /
+    ) -> object: ...
+
+def connect(
+    endpoint: str | None, program: str, threads: int, timeout: float, /
+) -> tuple[Connection, str, int]:
+    """Also gives the server's endpoint, and its process id or 0."""
+
+def disconnect(connection: Connection, /) -> None: ...
+def devices(connection: Connection, /) -> tuple[list[_Device], list[str]]: ...
+def load(
+    connection: Connection, module: Buffer, /
+) -> tuple[RemoteModule, tuple[str, str, list[_Function], list[tuple[str, str]]]]:
+    """Also gives the module's name, hash, functions and metadata."""
+
+def submit(
+    module: RemoteModule,
+    function: str,
+    arguments: list[tuple[str | None, Value]],
+    options: _Options,
+    /,
+) -> Request: ...
+def upload(connection: Connection, tensor: Value, device: str | None, /) -> Request: ...
+def download(connection: Connection, handle: int, /) -> Request: ...
+def free(connection: Connection, handle: int, /) -> None: ...
+def finish(request: Request, maker: Maker, /) -> tuple[Any, int, float, int, int, list[_Step]]:
+    """Waits for the value, units, seconds, plans made, kernels compiled and steps. Call it once.
+
+    A signal handler that raises, as that of Ctrl-C does, cancels the request.
+    """
+
+def cancel(request: Request, /) -> None: ...
+def watch(request: Request, /) -> None: ...
+def wait_any(connection: Connection, timeout: float, /) -> int:
+    """The id() of a watched request that has finished, or 0."""

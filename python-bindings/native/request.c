@@ -1,0 +1,201 @@
+/* Starting requests, waiting for them and reading their results. */
+#include "python-bindings/native/native.h"
+
+/* How long Ctrl-C may go unnoticed. */
+#define SIGNAL_SECONDS 0.05
+
+static int read_request(PyObject *capsule, void *out) {
+    return (*(td_request **)out = PyCapsule_GetPointer(capsule, TD_REQUEST_CAPSULE)) != NULL;
+}
+
+static int read_module(PyObject *capsule, void *out) {
+    return (*(td_remote_module **)out = PyCapsule_GetPointer(capsule, TD_MODULE_CAPSULE)) != NULL;
+}
+
+static int read_options(PyObject *tuple, void *out) {
+    td_request_options *options = out;
+    int strict, keep, report, copy;
+    unsigned long long budget;
+    if (!PyArg_ParseTuple(tuple, "zppdKpp", &options->device, &strict, &keep, &options->timeout,
+                          &budget, &report, &copy))
+        return 0;
+    options->strict = strict;
+    options->keep = keep;
+    options->budget = budget;
+    options->report = report;
+    options->copy = copy;
+    return 1;
+}
+
+static void release(PyObject *capsule) {
+    td_request *request = PyCapsule_GetPointer(capsule, TD_REQUEST_CAPSULE);
+    TD_WITHOUT_GIL(td_request_release(request));
+    Py_XDECREF((PyObject *)PyCapsule_GetContext(capsule));
+}
+
+/* The capsule keeps `borrowed`, which may be NULL, for as long as the request may read from it. */
+static PyObject *wrap(td_status status, td_request *request, PyObject *borrowed,
+                      const td_error *error) {
+    if (status != TD_OK)
+        return td_python_raise(error);
+    PyObject *capsule = PyCapsule_New(request, TD_REQUEST_CAPSULE, release);
+    if (capsule)
+        PyCapsule_SetContext(capsule, Py_XNewRef(borrowed));
+    else
+        td_request_release(request);
+    return capsule;
+}
+
+static PyObject *submit(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_remote_module *module;
+    const char *function;
+    PyObject *pairs;
+    td_request_options options = {0};
+    if (!PyArg_ParseTuple(arguments, "O&sO!O&:submit", read_module, &module, &function,
+                          &PyList_Type, &pairs, read_options, &options))
+        return NULL;
+    size_t count = (size_t)PyList_Size(pairs);
+    PyObject *arena = PyList_New(0), *result = NULL;
+    td_argument *items = arena ? td_python_allocate(arena, count, sizeof *items) : NULL;
+    bool good = items != NULL;
+    for (size_t i = 0; good && i < count; i++) {
+        PyObject *pair = PyList_GetItem(pairs, (Py_ssize_t)i), *value;
+        good = pair && PyArg_ParseTuple(pair, "zO", &items[i].name, &value) &&
+               td_python_to_item(value, arena, &items[i].value);
+    }
+    if (good) {
+        td_request *request = NULL;
+        td_error error;
+        td_status status;
+        TD_WITHOUT_GIL(
+            status = td_client_submit(module, function, items, count, &options, &request, &error));
+        result = wrap(status, request, options.copy ? NULL : pairs, &error);
+    }
+    Py_XDECREF(arena);
+    return result;
+}
+
+static PyObject *upload(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_client *client;
+    PyObject *tensor;
+    td_request_options options = {0};
+    if (!PyArg_ParseTuple(arguments, "O&Oz:upload", td_python_client, &client, &tensor,
+                          &options.device))
+        return NULL;
+    PyObject *arena = PyList_New(0), *result = NULL;
+    td_item item;
+    if (arena && td_python_to_item(tensor, arena, &item)) {
+        td_request *request = NULL;
+        td_error error;
+        td_status status;
+        TD_WITHOUT_GIL(status = td_client_upload(client, &item, &options, &request, &error));
+        result = wrap(status, request, tensor, &error);
+    }
+    Py_XDECREF(arena);
+    return result;
+}
+
+static PyObject *download(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_client *client;
+    unsigned long long handle;
+    if (!PyArg_ParseTuple(arguments, "O&K:download", td_python_client, &client, &handle))
+        return NULL;
+    td_request *request = NULL;
+    td_error error;
+    td_status status;
+    TD_WITHOUT_GIL(status = td_client_download(client, handle, &request, &error));
+    return wrap(status, request, NULL, &error);
+}
+
+static PyObject *free_array(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_client *client;
+    unsigned long long handle;
+    if (!PyArg_ParseTuple(arguments, "O&K:free", td_python_client, &client, &handle))
+        return NULL;
+    td_error error;
+    td_status status;
+    TD_WITHOUT_GIL(status = td_client_free(client, handle, NULL, &error));
+    /* A connection that ended took its arrays with it. */
+    if (status != TD_OK && status != TD_CONNECTION_LOST)
+        return td_python_raise(&error);
+    return Py_NewRef(Py_None);
+}
+
+static PyObject *describe_steps(const td_result *result) {
+    PyObject *rows = PyList_New(0);
+    for (size_t i = 0; rows && i < result->step_count; i++) {
+        const td_result_step *step = &result->steps[i];
+        td_python_append(&rows, Py_BuildValue("ssNKd", step->device, step->operations,
+                                              td_python_text(step->reason),
+                                              (unsigned long long)step->runs, step->seconds));
+    }
+    return rows;
+}
+
+static PyObject *finish(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_request *request;
+    PyObject *maker;
+    if (!PyArg_ParseTuple(arguments, "O&O:finish", read_request, &request, &maker))
+        return NULL;
+    for (bool finished = false;;) {
+        TD_WITHOUT_GIL(finished = td_request_wait(request, SIGNAL_SECONDS));
+        if (finished)
+            break;
+        if (PyErr_CheckSignals() < 0) {
+            td_request_cancel(request);
+            return NULL;
+        }
+    }
+    const td_result *result;
+    td_error error;
+    if (td_request_result(request, &result, &error) != TD_OK)
+        return td_python_raise(&error);
+    PyObject *value = td_python_from_item(&result->value, maker);
+    if (!value)
+        return NULL;
+    return Py_BuildValue("NKdKKN", value, (unsigned long long)result->units, result->seconds,
+                         (unsigned long long)result->planned, (unsigned long long)result->compiled,
+                         describe_steps(result));
+}
+
+static PyObject *cancel(PyObject *Py_UNUSED(self), PyObject *capsule) {
+    td_request *request;
+    if (!read_request(capsule, &request))
+        return NULL;
+    TD_WITHOUT_GIL(td_request_cancel(request));
+    return Py_NewRef(Py_None);
+}
+
+/* A request's tag is its capsule's address, which Python knows as its id. */
+static PyObject *watch(PyObject *Py_UNUSED(self), PyObject *capsule) {
+    td_request *request;
+    if (!read_request(capsule, &request))
+        return NULL;
+    td_request_watch(request, capsule);
+    return Py_NewRef(Py_None);
+}
+
+static PyObject *wait_any(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_client *client;
+    double timeout;
+    if (!PyArg_ParseTuple(arguments, "O&d:wait_any", td_python_client, &client, &timeout))
+        return NULL;
+    void *tag;
+    TD_WITHOUT_GIL(tag = td_client_wait_any(client, timeout));
+    return PyLong_FromVoidPtr(tag);
+}
+
+bool td_python_add_requests(PyObject *extension) {
+    static PyMethodDef functions[] = {
+        {"submit", submit, METH_VARARGS},
+        {"upload", upload, METH_VARARGS},
+        {"download", download, METH_VARARGS},
+        {"free", free_array, METH_VARARGS},
+        {"finish", finish, METH_VARARGS},
+        {"cancel", cancel, METH_O},
+        {"watch", watch, METH_O},
+        {"wait_any", wait_any, METH_VARARGS},
+        {0},
+    };
+    return PyModule_AddFunctions(extension, functions) == 0;
+}

@@ -1,0 +1,192 @@
+"""Connections to servers, and the choice of one where none is named."""
+
+from __future__ import annotations
+
+import os
+import threading
+import weakref
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from tensord import _dtypes, _native, _program
+from tensord._arguments import lower_tensor, to_numpy
+from tensord._array import Array
+from tensord._callable import device_id
+from tensord._future import Completer
+from tensord._module import Module
+from tensord._sources import Source, read_module
+from tensord.errors import InvalidArgument
+
+
+@dataclass(frozen=True)
+class Device:
+    """`software` marks an OpenCL or Vulkan driver that runs on the CPU."""
+
+    id: str
+    kind: str
+    name: str
+    driver: str
+    software: bool
+    compute_units: int
+    memory_bytes: int
+    max_buffer_bytes: int
+
+
+@dataclass(slots=True)
+class _Maker:
+    """Makes the tensors of a result for the extension."""
+
+    client: Client
+
+    def make_tensor(
+        self, dtype: int, shape: tuple[int, ...], elements: _native.Elements
+    ) -> NDArray[Any]:
+        buffer: Any = elements
+        return np.ndarray(shape, _dtypes.from_name(_dtypes.NAMES[dtype]), buffer)
+
+    def make_array(self, dtype: int, shape: tuple[int, ...], device: str, handle: int) -> Array:
+        return Array(self.client, handle, _dtypes.NAMES[dtype], shape, device)
+
+
+class Client:
+    """A connection to a server, made by `connect`. Any number of threads may use it at once."""
+
+    def __init__(self, endpoint: str | None, threads: int, timeout: float) -> None:
+        self._connection, self.endpoint, pid = _native.connect(
+            endpoint, _program.PATH, threads, timeout
+        )
+        self.server_pid = pid or None
+        self._completer = Completer(self._connection)
+        self._disconnect = weakref.finalize(self, _native.disconnect, self._connection)
+
+    @property
+    def closed(self) -> bool:
+        return not self._disconnect.alive
+
+    def close(self) -> None:
+        """Ends unfinished calls, frees all that the client holds, and stops a private server."""
+        self._disconnect()
+
+    def __enter__(self) -> Self:
+        _entered.set((*_entered.get(), self))
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _entered.set(tuple(client for client in _entered.get() if client is not self))
+        self.close()
+
+    def devices(self) -> list[Device]:
+        return [Device(*row) for row in _native.devices(self._connection)[0]]
+
+    def device_notes(self) -> list[str]:
+        """For each kind of device that the server lacks: why, and what to install."""
+        return _native.devices(self._connection)[1]
+
+    def load(self, source: Source) -> Module:
+        """Loads a .onnx, .vbc or .vasm file, an ONNX model, or the bytes of a module or model."""
+        return Module(self, read_module(source))
+
+    def asarray(
+        self,
+        value: object,
+        /,
+        *,
+        dtype: DTypeLike | None = None,
+        device: str | Device | None = None,
+        copy: bool | None = None,
+    ) -> Array:
+        """Puts anything that `numpy.asarray` takes on the server.
+
+        An Array that is already as asked is returned itself, unless `copy` is true.
+        """
+        place = device_id(device)
+        if isinstance(value, Array) and value.client is self:
+            value._handle_for(self)
+            if place in (None, "auto") or value.device in (place, f"{place}:0"):
+                if not copy and (dtype is None or value.dtype == dtype):
+                    return value
+                place = value.device
+        if copy is False:
+            raise InvalidArgument("copy=False, but the elements would have to be copied")
+        tensor = lower_tensor(to_numpy(value, dtype))
+        array: Array = self._finish(_native.upload(self._connection, tensor, place))
+        return array
+
+    def _maker(self) -> _native.Maker:
+        return _Maker(self)
+
+    def _finish(self, request: _native.Request) -> Any:
+        return _native.finish(request, self._maker())[0]
+
+    def __repr__(self) -> str:
+        return f"<tensord.Client {self.endpoint}{', closed' if self.closed else ''}>"
+
+
+class _Clients:
+    """The clients of this process. A forked child starts with none, as it cannot use them."""
+
+    def __init__(self) -> None:
+        self.connected: list[weakref.ref[Client]] = []
+        self.default: Client | None = None
+        self.lock = threading.RLock()
+
+
+_entered: ContextVar[tuple[Client, ...]] = ContextVar("tensord clients", default=())
+_clients = _Clients()
+
+
+def _forget_clients() -> None:
+    global _clients
+    _clients = _Clients()
+    _entered.set(())
+
+
+os.register_at_fork(after_in_child=_forget_clients)
+
+
+def connect(
+    endpoint: str | None = None, *, threads: int | None = None, timeout: float | None = None
+) -> Client:
+    """Connects to "ipc://PATH" or "tcp://HOST:PORT", or else starts a private server.
+
+    threads: for a private server's cpu device; by default one for each core.
+    timeout: the seconds to wait for the server's first answer.
+    """
+    if threads is not None and (endpoint is not None or threads < 1):
+        raise InvalidArgument("threads must be at least 1, and is only for a private server")
+    if timeout is not None and not timeout > 0:
+        raise InvalidArgument(f"timeout must be a positive number or None, not {timeout!r}")
+    client = Client(endpoint, threads or 0, timeout or 0.0)
+    with _clients.lock:
+        _clients.connected = [*(ref for ref in _clients.connected if ref()), weakref.ref(client)]
+    return client
+
+
+def current_client() -> Client:
+    """The client of the innermost `with` block, else the newest open one, else a default one.
+
+    The default client connects to TENSORD_SERVER if that is set, or starts a private server.
+    """
+    with _clients.lock:
+        for client in reversed([*(ref() for ref in _clients.connected), *_entered.get()]):
+            if client is not None and not client.closed:
+                return client
+        _clients.default = connect(os.environ.get("TENSORD_SERVER") or None)
+        return _clients.default
+
+
+def asarray(
+    value: object,
+    /,
+    *,
+    dtype: DTypeLike | None = None,
+    device: str | Device | None = None,
+    copy: bool | None = None,
+) -> Array:
+    """`Client.asarray` on the current client, or on its own for an Array."""
+    client = value.client if isinstance(value, Array) else current_client()
+    return client.asarray(value, dtype=dtype, device=device, copy=copy)

@@ -1,0 +1,64 @@
+"""Turns the things that a client can load into a module's bytes."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, Protocol, TypeAlias
+
+from tensord import _native
+from tensord.errors import CompileError, InvalidArgument, Unsupported
+
+# An ONNX model opens with its IR version: field 1, a varint. No module starts that way.
+_ONNX_START = b"\x08"
+
+
+class _Model(Protocol):
+    """An onnx.ModelProto, without importing onnx."""
+
+    def SerializeToString(self) -> bytes: ...
+
+
+Source: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | _Model
+
+
+def _import_onnx(model: Any) -> bytes:
+    try:
+        from tensord.onnx import import_model
+
+        return import_model(model)
+    except ModuleNotFoundError as error:
+        if error.name != "onnx":
+            raise
+        raise Unsupported(
+            "loading an ONNX model needs the onnx package: pip install onnx"
+        ) from None
+
+
+def _read_file(path: str) -> bytes:
+    suffix = os.path.splitext(path)[1].lower()
+    with open(path, "rb") as file:
+        if suffix == ".onnx" or (
+            suffix not in (".vbc", ".vasm") and file.peek()[:1] == _ONNX_START
+        ):
+            return _import_onnx(path)  # By path, as its weights may be in files beside it.
+        content = file.read()
+    if suffix != ".vasm":
+        return content
+    try:
+        return _native.assemble(content.decode(), name=os.fsencode(path).decode(errors="replace"))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise CompileError(f"{path}:{line}: the text is not UTF-8") from None
+
+
+def read_module(source: Source) -> bytes:
+    if isinstance(source, str | os.PathLike):
+        return _read_file(os.fsdecode(source))
+    if isinstance(source, bytes | bytearray | memoryview):
+        content = bytes(source)
+        return _import_onnx(content) if content.startswith(_ONNX_START) else content
+    if hasattr(source, "SerializeToString"):
+        return _import_onnx(source)
+    raise InvalidArgument(
+        f"load takes a path, bytes or an ONNX model, not a {type(source).__name__}"
+    )
