@@ -1,6 +1,7 @@
 """Element types, which are NumPy's, and their numbers in modules and on the wire."""
 
 import functools
+import importlib
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,12 @@ NAMES = _native.dtypes()
 
 @functools.cache
 def from_name(name: str) -> np.dtype[Any]:
-    if name != "bfloat16":
-        return np.dtype(name)
-    try:
-        import ml_dtypes
-    except ImportError:
-        raise Unsupported("NumPy has no bfloat16 of its own: pip install ml_dtypes") from None
-    return np.dtype(ml_dtypes.bfloat16)
+    if name == "bfloat16":
+        try:
+            importlib.import_module("ml_dtypes")  # It teaches NumPy the name.
+        except ImportError:
+            raise Unsupported("NumPy has no bfloat16 of its own: pip install ml_dtypes") from None
+    return np.dtype(name)
 
 
 @functools.lru_cache(maxsize=64)  # NumPy takes microseconds to spell a name.

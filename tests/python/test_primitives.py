@@ -1,0 +1,191 @@
+"""Runs the table of primitive_cases on every device, and again under each checking tool."""
+
+import os
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import tensord as td
+from primitive_cases import CASES
+from primitive_cases.operations import OPERATIONS, TABLE, threefry
+from primitive_cases.program import FLOATS, is_inexact
+
+
+class Setting(NamedTuple):
+    """`make test` runs one in `thinning` of the quick cases, and each primitive's first."""
+
+    device: str
+    environment: tuple[str, ...] = ()
+    thinning: int = 1
+    simulated: bool = False
+
+
+SETTINGS = {
+    "cpu": Setting("cpu"),
+    "cpu_avx2": Setting("cpu", ("TENSORD_ISA=avx2",)),
+    "cpu_baseline": Setting("cpu", ("TENSORD_ISA=baseline",)),
+    "opencl": Setting("opencl"),
+    "opencl_weak": Setting("opencl", ("TENSORD_WEAK_DEVICE=1",), 1000),
+    "opencl_shared": Setting("opencl", ("TENSORD_GPU_TILES=shared",), 1000),
+    "oclgrind": Setting("opencl", thinning=8, simulated=True),
+    "oclgrind_shared": Setting("opencl", ("TENSORD_GPU_TILES=shared",), 1000, simulated=True),
+    "vulkan": Setting("vulkan"),
+    "vulkan_validated": Setting("vulkan", ("TENSORD_VULKAN_VALIDATE=1",), 4),
+    "vulkan_weak": Setting("vulkan", ("TENSORD_VULKAN_VALIDATE=1", "TENSORD_WEAK_DEVICE=1"), 8),
+    "vulkan_shared": Setting(
+        "vulkan", ("TENSORD_VULKAN_VALIDATE=1", "TENSORD_GPU_TILES=shared"), 8
+    ),
+}
+if " avx2" not in Path("/proc/cpuinfo").read_text():
+    del SETTINGS["cpu_avx2"]
+
+
+def parameters():
+    for name, setting in SETTINGS.items():
+        cases = [case for case in CASES if not (case.large and setting.simulated)]
+        quick = [case for case in cases if case.quick]
+        firsts = {case.primitive: case for case in reversed(quick) if "float32" in case.name}
+        chosen = {*quick[:: setting.thinning], *firsts.values()}
+        for case in cases:
+            on_cpu = setting.device == "cpu" and (name == "cpu" or not case.large)
+            marks = [pytest.mark.xdist_group(name)]
+            marks += [] if on_cpu or case in chosen else [pytest.mark.slow]
+            yield pytest.param(name, case, id=f"{name}-{case.name}", marks=marks)
+
+
+class Server:
+    """A private server in a setting. Validation layers and Oclgrind report on its stderr."""
+
+    def __init__(self, setting):
+        self.setting = setting
+        entries = list(setting.environment)
+        if setting.simulated:
+            command = ["oclgrind", "--data-races", "--check-api", "env", "-0"]
+            entries += subprocess.check_output(command, text=True).split("\0")[:-1]
+        self.log = tempfile.TemporaryFile()  # noqa: SIM115
+        self.read = 0
+        saved = os.dup(2)
+        os.dup2(self.log.fileno(), 2)
+        try:
+            with mock.patch.dict(os.environ, [entry.split("=", 1) for entry in entries]):
+                self.client = td.connect()
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+
+    def news(self):
+        text = os.pread(self.log.fileno(), 1 << 30, self.read)
+        self.read += len(text)
+        return text[:4000].decode(errors="replace")
+
+    def close(self):
+        self.client.close()
+        self.log.close()
+
+
+@pytest.fixture(scope="module")
+def servers():
+    """Gives the server for a setting. One runs at a time."""
+    running = {}
+
+    def get(name):
+        if name not in running:
+            while running:
+                running.popitem()[1].close()
+            running[name] = Server(SETTINGS[name])
+        return running[name]
+
+    yield get
+    for server in running.values():
+        server.close()
+
+
+def check_placement(case, function, device, inputs):
+    """Runs the case, strictly unless the device declines what it may."""
+    try:
+        report = function.options(device=device, strict=True).explain(*inputs)
+    except td.Unsupported:
+        if device not in case.declined_by:
+            raise
+        report = function.options(device=device).explain(*inputs)
+        fallbacks = [step for step in report.steps if step.device == "cpu"]
+        assert fallbacks
+        assert all(device in step.reason for step in fallbacks), report
+    else:
+        assert all(step.device.startswith(device) for step in report.steps), report
+    assert report.steps or all(result.size == 0 for result in report.result), "no device was used"
+    return report.result
+
+
+def run(case, server):
+    program = case.program()
+    function = server.client.load(program.assemble())["main"]
+    device = server.setting.device
+    if program.raises:
+        with pytest.raises(program.raises[0], match=program.raises[1]):
+            function.options(device=device, strict=True)(*program.inputs)
+        return
+    if not case.large and not server.setting.simulated:
+        # The same plan then runs in buffers that are full of NaN.
+        poisoned = [np.full_like(x, np.nan) if is_inexact(x.dtype) else x for x in program.inputs]
+        check_placement(case, function, device, poisoned)
+    results = check_placement(case, function, device, program.inputs)
+    pairs = zip(program.expectations, results, strict=True)
+    if mistakes := [line for expected, result in pairs for line in expected.mistakes(result)]:
+        pytest.fail("\n".join(mistakes), pytrace=False)
+
+
+@pytest.mark.parametrize(("setting", "case"), list(parameters()))
+def test_agrees_with_numpy(servers, setting, case):
+    server = servers(setting)
+    try:
+        run(case, server)
+    finally:
+        assert server.news() == ""
+
+
+@pytest.mark.xdist_group("oclgrind")
+def test_the_simulator_is_the_device_that_its_setting_uses(servers):
+    names = {device.id: device.name for device in servers("oclgrind").client.devices()}
+    assert "Oclgrind" in names["opencl:0"]
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_random_numbers_are_uniform_and_the_same_on_every_device(client, dtype):
+    draw = client.load(
+        td.assemble(f"""
+            .func main(shape: list<int>, seed: int, position: int) -> tensor
+                .reg values: tensor
+                TensorRandom values, {dtype}, shape, seed, position
+                Ret values
+            .end""")
+    )["main"]
+    values = draw.options(device="cpu")([4001], 7, 0)
+    assert values.dtype == dtype
+    counts = np.histogram(values.astype("float64"), np.linspace(0, 1, 9))[0]
+    assert counts.sum() == 4001
+    assert values.max() < 1
+    assert abs(counts - 500).max() < 100
+    assert (draw([4001], 8, 0) != values).mean() > 0.9
+    for device in ("cpu", "opencl", "vulkan"):
+        later = draw.options(device=device, strict=True)([3, 1000], 7, 1001)
+        assert (later.ravel() == values[1001:]).all(), device
+
+
+def test_the_quick_cases_cover_every_primitive_and_the_table_every_operation():
+    header = (Path(__file__).parents[2] / "kernels/primitive/command.h").read_text()
+    primitives = re.findall(r"^    TD_([A-Z]+),$", header, re.MULTILINE)
+    assert {case.primitive.upper() for case in CASES if case.quick} == set(primitives)
+    assert len(OPERATIONS) == len(re.findall(r"^(ELEMENTWISE|COMPOSED)\(", TABLE, re.MULTILINE))
+    assert len({case.name for case in CASES}) == len(CASES)
+
+
+def test_the_reference_threefry_gives_the_published_answer():
+    zero = np.zeros(1, "uint64")
+    assert threefry(zero, zero)[0] == 0x99BA4EFE_6B200159
