@@ -50,7 +50,7 @@ lint: configure
 		{ grep -Ev '^clang-tidy|warnings? generated' build/clang-tidy.log; exit 1; }
 
 bench: build
-	$(BIN)/python bench/run.py $(CONTESTS)
+	$(BIN)/python bench/run.py --json build/bench.json $(CONTESTS)
 
 clean:
 	rm -rf build build-sanitized .venv python-bindings/tensord/bin python-bindings/tensord/*.so

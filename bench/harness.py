@@ -1,0 +1,137 @@
+"""Times contestants fairly: each in its own process, taking turns, with its results checked."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import statistics
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from typing import Any
+
+THREADS = 2
+TURNS = 7
+TURN_SECONDS = 0.3
+# Long enough for worker threads to stop spinning, where they cannot be stopped outright.
+SETTLE_SECONDS = 0.05
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What a contestant does. `audit` runs after the timing, and lists rules that were broken."""
+
+    run: Callable[[], Any]
+    audit: Callable[[], Sequence[str]] = tuple
+
+
+@dataclass(frozen=True)
+class Contest:
+    """`ours` and each peer set up an Entry in a new process, so they must pickle."""
+
+    name: str
+    ours: Callable[[], Entry]
+    peers: dict[str, Callable[[], Entry]]
+    check: Callable[[Any, Any], None]  # raises AssertionError unless our result is the peer's
+    least_ratio: float  # of the fastest peer's time to ours
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Seconds for one run: the median of all, and the quartiles."""
+
+    low: float
+    median: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    ours: Timing
+    peers: dict[str, Timing]
+    ratio: float
+    failures: list[str]
+
+
+def take_turn(entry: Entry) -> list[float]:
+    entry.run()  # The others have had the caches.
+    times: list[float] = []
+    end = time.perf_counter() + TURN_SECONDS
+    while len(times) < 2 or time.perf_counter() < end:
+        start = time.perf_counter()
+        entry.run()
+        times.append(time.perf_counter() - start)
+    return times
+
+
+def serve(prepare: Callable[[], Entry], pipe: Connection) -> None:
+    entry = prepare()
+    pipe.send(entry.run())
+    with contextlib.suppress(EOFError):
+        while True:
+            action = pipe.recv()
+            pipe.send(action(entry))
+
+
+def audit(entry: Entry) -> Sequence[str]:
+    return entry.audit()
+
+
+class Contestant:
+    """A process that is frozen outside its turns, so that its idle workers take nobody's time."""
+
+    def __init__(self, pid: int, pipe: Connection) -> None:
+        self._pid = pid
+        self._pipe = pipe
+        self.result = self._answer()
+
+    def ask(self, action: Callable[[Entry], Any]) -> Any:
+        os.kill(self._pid, signal.SIGCONT)
+        self._pipe.send(action)
+        return self._answer()
+
+    def _answer(self) -> Any:
+        answer = self._pipe.recv()
+        os.kill(self._pid, signal.SIGSTOP)
+        time.sleep(SETTLE_SECONDS)
+        return answer
+
+
+@contextlib.contextmanager
+def start(prepare: Callable[[], Entry]) -> Iterator[Contestant]:
+    context = multiprocessing.get_context("spawn")
+    near, far = context.Pipe()
+    process = context.Process(target=serve, args=(prepare, far))
+    process.start()
+    far.close()
+    assert process.pid is not None
+    try:
+        yield Contestant(process.pid, near)
+    finally:
+        near.close()
+        os.kill(process.pid, signal.SIGCONT)
+        process.join()
+
+
+def hold(contest: Contest) -> Outcome:
+    with contextlib.ExitStack() as stack:
+        everyone = [stack.enter_context(start(p)) for p in (contest.ours, *contest.peers.values())]
+        times: list[list[float]] = [[] for _ in everyone]
+        for _ in range(TURNS):
+            for contestant, record in zip(everyone, times, strict=True):
+                record += contestant.ask(take_turn)
+        failures = [failure for each in everyone for failure in each.ask(audit)]
+    for name, peer in zip(contest.peers, everyone[1:], strict=True):
+        try:
+            contest.check(everyone[0].result, peer.result)
+        except AssertionError as error:
+            failures.append(f"the result differs from that of {name}: {error}")
+    ours, *peers = (Timing(*statistics.quantiles(record)) for record in times)
+    ratio = min(peer.median for peer in peers) / ours.median
+    if ratio < contest.least_ratio:
+        failures.append(f"the ratio is {ratio:.2f}, and must reach {contest.least_ratio:.2f}")
+    return Outcome(
+        contest.name, ours, dict(zip(contest.peers, peers, strict=True)), ratio, failures
+    )
