@@ -17,3 +17,13 @@ def client():
     """A client of a private server that many tests share."""
     with td.connect() as opened:
         yield opened
+
+
+@pytest.fixture(scope="session")
+def api_path():
+    return Path(__file__).with_name("api.vasm")
+
+
+@pytest.fixture(scope="session")
+def api(client, api_path):
+    return client.load(api_path)
