@@ -66,7 +66,7 @@ static uint32_t choose_type(uint32_t allowed, bool for_staging, bool *map) {
 
 static void free_block(block *it) {
     block **link = &blocks;
-    while (*link != it)
+    while (*link && *link != it)
         link = &(*link)->next;
     *link = it->next;
     vkFreeMemory(td_vulkan.device, it->memory, NULL);
@@ -166,7 +166,7 @@ void td_backend_free_buffer(td_backend_buffer *buffer) {
     block *it = buffer->block;
     if (it) {
         td_backend_buffer **link = &it->buffers;
-        while (*link != buffer)
+        while (*link && *link != buffer)
             link = &(*link)->next;
         *link = buffer->next;
         it->used -= buffer->end - buffer->start;
