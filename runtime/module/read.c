@@ -279,8 +279,8 @@ static td_status read_header(td_bytes bytes, td_module_header *header, td_error 
         return td_fail(error, TD_VERIFY_ERROR, "the module is truncated: %zu bytes hold no header",
                        bytes.size);
     memcpy(header, bytes.data, sizeof *header);
-    int age = (header->major - TD_FORMAT_MAJOR) * 65536 + (header->minor - TD_FORMAT_MINOR) * 256 +
-              (header->patch - TD_FORMAT_PATCH);
+    int64_t age = (header->major - TD_FORMAT_MAJOR) * INT64_C(65536) +
+                  (header->minor - TD_FORMAT_MINOR) * 256 + (header->patch - TD_FORMAT_PATCH);
     if (age > 0 || !header->major)
         return td_fail(error, TD_VERIFY_ERROR,
                        "the module has format version %d.%d.%d, %s than the %d.%d.%d that this "
@@ -328,6 +328,7 @@ td_status td_module_read(td_module *module, td_error *error) {
     loader l = {{tables, tables + header.tables_size, error}, module};
     l.data.data = module->bytes.data + module->bytes.size - header.data_size;
     l.data.size = header.data_size;
+    module->tables = (td_bytes){tables, header.tables_size};
     module->name = "";
     read_sections(&l);
     TD_TRY(l.in.status);

@@ -104,7 +104,8 @@ struct td_module {
     atomic_size_t references;
     td_bytes bytes;
     bool mapped;
-    td_arena arena; /* holds all that follows */
+    td_arena arena;  /* holds all that follows */
+    td_bytes tables; /* uncompressed */
     td_table types, exports;
     const char *name;
     uint32_t string_count, constant_count, function_count;
