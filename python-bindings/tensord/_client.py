@@ -7,7 +7,7 @@ import threading
 import weakref
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -72,11 +72,10 @@ class Client:
         self._disconnect()
 
     def __enter__(self) -> Self:
-        _entered.set((*_entered.get(), self))
+        _stack.set(_pushed(_stack.get(), self))
         return self
 
     def __exit__(self, *exception: object) -> None:
-        _entered.set(tuple(client for client in _entered.get() if client is not self))
         self.close()
 
     def devices(self) -> list[Device]:
@@ -126,23 +125,35 @@ class Client:
         return f"<tensord.Client {self.endpoint}{', closed' if self.closed else ''}>"
 
 
+# Weak, so that dropping a client closes it. The innermost is last.
+_Stack: TypeAlias = tuple[weakref.ref[Client], ...]
+
+
+def _open_clients(stack: _Stack) -> list[Client]:
+    return [client for ref in stack if (client := ref()) and not client.closed]
+
+
+def _pushed(stack: _Stack, client: Client) -> _Stack:
+    return tuple(map(weakref.ref, [*_open_clients(stack), client]))
+
+
 class _Clients:
     """The clients of this process. A forked child starts with none, as it cannot use them."""
 
     def __init__(self) -> None:
-        self.connected: list[weakref.ref[Client]] = []
+        self.connected: _Stack = ()
         self.default: Client | None = None
         self.lock = threading.RLock()
 
 
-_entered: ContextVar[tuple[Client, ...]] = ContextVar("tensord clients", default=())
+_stack: ContextVar[_Stack] = ContextVar("tensord clients", default=())
 _clients = _Clients()
 
 
 def _forget_clients() -> None:
     global _clients
     _clients = _Clients()
-    _entered.set(())
+    _stack.set(())
 
 
 os.register_at_fork(after_in_child=_forget_clients)
@@ -161,20 +172,20 @@ def connect(
     if timeout is not None and not timeout > 0:
         raise InvalidArgument(f"timeout must be a positive number or None, not {timeout!r}")
     client = Client(endpoint, threads or 0, timeout or 0.0)
+    _stack.set(_pushed(_stack.get(), client))
     with _clients.lock:
-        _clients.connected = [*(ref for ref in _clients.connected if ref()), weakref.ref(client)]
+        _clients.connected = _pushed(_clients.connected, client)
     return client
 
 
 def current_client() -> Client:
-    """The client of the innermost `with` block, else the newest open one, else a default one.
+    """The innermost open client of this thread or task, else of any, else a default one.
 
     The default client connects to TENSORD_SERVER if that is set, or starts a private server.
     """
     with _clients.lock:
-        for client in reversed([*(ref() for ref in _clients.connected), *_entered.get()]):
-            if client is not None and not client.closed:
-                return client
+        if clients := _open_clients(_stack.get()) or _open_clients(_clients.connected):
+            return clients[-1]
         _clients.default = connect(os.environ.get("TENSORD_SERVER") or None)
         return _clients.default
 

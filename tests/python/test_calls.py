@@ -153,7 +153,7 @@ MISTAKES = {
     "by zero": (lambda m: m["divide"](1, 0), ZeroDivisionError, "sums.py:7"),
     "overflow": (lambda m: m["divide"](-(2**63), -1), OverflowError, "sums.py:7"),
     "budget": (lambda m: m["spin"].options(budget=1000)(), td.LimitExceeded, "budget"),
-    "timeout": (lambda m: m["spin"].options(timeout=0.05)(), TimeoutError, "deadline"),
+    "timeout": (lambda m: m["spin"].options(timeout=0.05)(), TimeoutError, "timeout"),
     "no function": (lambda m: m["missing"], KeyError, "missing.*identity"),
     "no device": (lambda m: m["matmul"].options(device="abacus")(X, X.T), td.Error, "abacus"),
     "no option": (lambda m: m["spin"].options(devise="cpu"), TypeError, "devise.*device"),

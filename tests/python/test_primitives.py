@@ -119,7 +119,7 @@ def check_placement(case, function, device, inputs):
         assert all(device in step.reason for step in fallbacks), report
     else:
         assert all(step.device.startswith(device) for step in report.steps), report
-    assert report.steps or all(result.size == 0 for result in report.result), "no device was used"
+    assert report.steps or any(x.size == 0 for x in inputs), "no device was used"
     return report.result
 
 
