@@ -104,11 +104,8 @@ static bool apply_own(td_elementwise operation, float *out, const float *a, cons
 
 #define SLEEF_UNARY(name)                                                                          \
     EACH_VECTOR(wide ? (floats)SLEEF_DOUBLE(name)((doubles)x) : (floats)SLEEF_FLOAT(name)(x))
-#define SLEEF_BINARY(name)                                                                         \
-    EACH_VECTOR(wide ? (floats)SLEEF_DOUBLE(name)((doubles)x, (doubles)y)                          \
-                     : (floats)SLEEF_FLOAT(name)(x, y))
 
-/* SLEEF's sinh, cosh, asinh, acosh and log1p overflow too early, so they are left to libm. */
+/* SLEEF's sinh, cosh, asinh, acosh, log1p and double pow overflow too early, so libm has them. */
 static bool apply_sleef(td_elementwise operation, bool wide, float *out, const float *a,
                         const float *b, int64_t count) {
     switch (operation) {
@@ -124,7 +121,10 @@ static bool apply_sleef(td_elementwise operation, bool wide, float *out, const f
     case TD_ACOS: SLEEF_UNARY(acos);
     case TD_ATAN: SLEEF_UNARY(atan);
     case TD_TANH: SLEEF_UNARY(tanh);
-    case TD_POW: SLEEF_BINARY(pow);
+    case TD_POW:
+        if (wide)
+            return false;
+        EACH_VECTOR((floats)SLEEF_FLOAT(pow)(x, y));
     default: return false;
     }
 }
