@@ -308,7 +308,7 @@ static td_status execute(const td_gpu_program *program, td_run *run, run_memory 
     TD_TRY(td_driver_run(driver, program->batch, memory->handles,
                          program->slot_count + program->own.count, run->stop, memory->seconds,
                          error));
-    for (size_t i = 0, launch = 0; memory->seconds && i < program->command_count; i++) {
+    for (size_t i = 0, launch = 0; run->seconds && i < program->command_count; i++) {
         run->seconds[i] = 0;
         for (size_t j = 0; j < program->commands[i].launches; j++)
             run->seconds[i] += memory->seconds[launch++];

@@ -66,7 +66,7 @@ static td_view windows_of(td_view input, int64_t channels, const td_window *wind
     for (int i = 0; i < input.rank - 2; i++) {
         int64_t room = input.shape[2 + i] + window->before[i] + window->after[i] -
                        (window->size[i] - 1) * window->dilation[i] - 1;
-        input.shape[2 + i] = room / window->stride[i] + 1;
+        input.shape[2 + i] = room / TD_MAX(window->stride[i], 1) + 1;
     }
     return channels_last(td_view_dense(input.rank, input.shape));
 }
