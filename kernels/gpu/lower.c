@@ -7,18 +7,6 @@
 
 enum { GROUP = 64, SERIAL_RUN = 1024 };
 
-static bool computes_floats(const td_command *command) {
-    const td_expression *expression = &command->expression;
-    if (command->primitive == TD_GATHER)
-        return false;
-    if (command->primitive != TD_MAP && td_dtype_is(command->output.dtype, TD_CLASS_FLOAT))
-        return true;
-    for (int i = 0; i < expression->count; i++)
-        if (td_dtype_is(expression->terms[i].dtype, TD_CLASS_FLOAT))
-            return expression->count > 1;
-    return false;
-}
-
 void td_lower_command(td_lowering *lowering, const td_command *command) {
     static void (*const lowerings[TD_PRIMITIVE_COUNT])(td_lowering *, const td_command *) = {
         [TD_MAP] = td_lower_map,         [TD_REDUCE] = td_lower_reduce,
@@ -28,10 +16,7 @@ void td_lower_command(td_lowering *lowering, const td_command *command) {
         [TD_POOL] = td_lower_window,     [TD_SOFTMAX] = td_lower_rows,
         [TD_NORMALIZE] = td_lower_rows,  [TD_ATTENTION] = td_lower_attention,
     };
-    if (!(lowering->gpu->limits->features & TD_FEATURE_NAN) && computes_floats(command))
-        lowering->declined = "the device's arithmetic does not keep NaN and infinity";
-    else
-        lowerings[command->primitive](lowering, command);
+    lowerings[command->primitive](lowering, command);
 }
 
 void td_lower_begin(const td_lowering *lowering, const td_command *command, uint32_t group,
