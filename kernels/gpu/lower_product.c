@@ -41,7 +41,8 @@ static tile choose_tile(const td_gpu *gpu, td_dtype dtype, bool depthwise) {
     if (gpu->shared_tiles && TD_MIN(limits->max_group_items, limits->max_group_size[0]) >= 128 &&
         limits->shared_bytes >= 16384)
         return (tile){8, 1, 4, 8, 16};
-    return (tile){8, 4, 4, 1, 1};
+    /* On lavapipe, 8 rows would run a quarter faster but take over twice as long to compile. */
+    return (tile){4, 4, 4, 1, 1};
 }
 
 static int64_t panel_width(tile shape) {
@@ -129,7 +130,8 @@ static bool lower_tiled(td_lowering *lowering, const td_command *command, const 
     define_tile(&source, shape, dtype);
     td_lower_epilogue(lowering, &source, command, 2, p->columns, 0);
     td_source_buffer(&source, "left", left->slot, left->dtype, false);
-    td_source_vectors(&source, "right", right, dtype, shape.lanes);
+    td_source_vectors(&source, "right", right, dtype, shape.lanes,
+                      team == 1 && shape.vectors % 2 == 0);
     td_lower_carry(lowering, &source, depth, dtype, batches * rows * columns);
     td_source_walk(&source, "batch", p->batch, p->operands + 1, 2);
     td_source_walk(&source, "row", p->rows, p->operands + 1 + p->padded_axes, 3);

@@ -135,10 +135,11 @@ void td_source_buffer(td_source *source, const char *name, uint32_t slot, td_dty
         return;
     uint32_t index = bind(source, (td_binding){slot, dtype, 1, written});
     int bits = 8 * (int)td_dtype_size(dtype);
-    td_source_print(source, "#define buffer_%s b%u\n", name, index);
+    td_source_print(source, "#define buffer_%s b%u\n#define load_%s(at) load_past_%s(0, at)\n",
+                    name, index, name, name);
+    td_source_print(source, "#define load_past_%s(start, at) %s(", name, types[dtype].load);
     if (within_words(source, dtype)) {
-        td_source_print(source, "#define load_%s(at) %s(load_part(b%u, at, %d))\n", name,
-                        types[dtype].load, index, bits);
+        td_source_print(source, "load_part(b%u, (start) + (at), %d))\n", index, bits);
         if (written)
             td_source_print(source,
                             "#define store_%s(at, value) store_part(b%u, at, %d, %s(value))\n",
@@ -146,16 +147,25 @@ void td_source_buffer(td_source *source, const char *name, uint32_t slot, td_dty
         return;
     }
     source->features |= storage_feature(dtype);
-    td_source_print(source, "#define load_%s(at) %s(%s(b%u[at]))\n", name, types[dtype].load,
-                    bits < 32 ? "uint" : "", index);
+    td_source_print(source, "%s(PAST(b%u, start, at)))\n", bits < 32 ? "uint" : "", index);
     if (written)
         td_source_print(source, "#define store_%s(at, value) b%u[at] = %s(%s(value))\n", name,
                         index, types[dtype].stored, types[dtype].store);
 }
 
 void td_source_vectors(td_source *source, const char *name, uint32_t slot, td_dtype dtype,
-                       int lanes) {
-    td_source_print(source, "#define load_%s(at) b%u[at]\n", name,
+                       int lanes, bool paired) {
+    /* What a load costs on lavapipe depends on how many numbers it has, not on their size. */
+    if (paired && dtype == TD_FLOAT32 && !td_source_is_opencl(source) &&
+        source->driver->features & TD_FEATURE_INT64) {
+        source->features |= TD_FEATURE_INT64;
+        td_source_print(
+            source,
+            "#define load_%s(start, at) half_of_longs(b%u[(start) / 2 + (at) / 2], (at) %% 2)\n",
+            name, bind(source, (td_binding){slot, TD_UINT64, lanes, false}));
+        return;
+    }
+    td_source_print(source, "#define load_%s(start, at) PAST(b%u, start, at)\n", name,
                     bind(source, (td_binding){slot, dtype, lanes, false}));
 }
 

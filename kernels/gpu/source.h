@@ -58,13 +58,15 @@ uint32_t td_source_int(td_source *source, const char *name, int64_t value);
 /* The same, and defines over_<name>(n), which divides by it, for n >= 0. */
 void td_source_divisor(td_source *source, const char *name, int64_t value);
 
-/* Defines load_<name>(at), buffer_<name> and, if `written`, store_<name>(at, value). */
+/* Defines buffer_<name>, load_<name>(at) and, if `written`, store_<name>(at, value). In a loop over
+ * `at`, load_past_<name>(start, at) is a faster load of start + at. */
 void td_source_buffer(td_source *source, const char *name, uint32_t slot, td_dtype dtype,
                       bool written);
 
-/* Defines load_<name>(at), the at-th run of `lanes` floats or doubles. */
+/* Defines load_<name>(start, at): run number start + at, of `lanes` floats or doubles. If `paired`,
+ * `start` is even and runs are read two at a time. */
 void td_source_vectors(td_source *source, const char *name, uint32_t slot, td_dtype dtype,
-                       int lanes);
+                       int lanes, bool paired);
 
 /* For views of one shape, defines locate_<name>(index, at), which sets at[i] to the position in
  * views[i] of the index-th element in C order. All ranks up to `rank` give the same text. */
