@@ -13,6 +13,12 @@ os.environ.setdefault("TENSORD_CACHE", str(Path(__file__).parents[2] / "build" /
 
 
 @pytest.fixture(scope="session")
+def tensord_program():
+    """The path of the `tensord` program."""
+    return Path(td.__file__).parent / "bin" / "tensord"
+
+
+@pytest.fixture(scope="session")
 def client():
     """A client of a private server that many tests share."""
     with td.connect() as opened:
