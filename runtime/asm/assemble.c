@@ -201,6 +201,10 @@ static td_status parse_source(td_parser *parser, td_error *error) {
         while (td_lexer_next_line(&parser->lexer))
             TD_TRY(parse_statement(parser, now));
     }
+    if (!parser->lexer.line) {
+        parser->lexer.line = 1;
+        return td_syntax_error(&parser->lexer, "the text is empty");
+    }
     if (parser->function) {
         const char *name = parser->function->signature.name;
         return td_syntax_error(&parser->lexer, "the function %.*s has no .end", td_name_clip(name),

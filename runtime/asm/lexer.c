@@ -114,7 +114,8 @@ void td_lexer_complain(const td_lexer *lexer, const char *wanted) {
         td_error_append(error, "the end of the line");
     else if (token.kind == TD_TOKEN_UNCLOSED_STRING)
         td_error_append(error, "a string with no closing quote");
-    else if (memchr(token.text, 0, token.size) || !td_utf8_valid(token.text, token.size))
+    else if ((token.kind == TD_TOKEN_MARK && *token.text < ' ') ||
+             !td_utf8_valid(token.text, token.size))
         td_error_append(error, "bytes that are not text: save the file as UTF-8");
     else if (token.kind == TD_TOKEN_STRING)
         td_error_append(error, "\"%.*s\"", shown, token.text);

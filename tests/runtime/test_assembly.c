@@ -29,7 +29,9 @@ TEST(text_may_be_typed_in_many_ways) {
         plain, "\xEF\xBB\xBF.FUNC f(x:Int)->(INT)\r\n\r\ntop:\tinc\tx,x ; \"\r\nRET x\r\n.End");
     assert_same_module(plain,
                        "\r.func \"f\"(\"x\": int) -> int\rInc\xC2\xA0x, \"x\"\rRet x\r.end ;");
-    td_module_release(load_text(""));
+    td_error error;
+    assert_int_equal(try_assemble("", &(td_text){0}, &error), TD_COMPILE_ERROR);
+    assert_string_equal(error.message, "test.vasm:1: the text is empty");
 }
 
 TEST(mistakes_are_reported_with_their_line) {
