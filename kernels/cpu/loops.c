@@ -182,6 +182,7 @@ LOOPS(bool_loops) {
         case TD_FMOD: BINARY(element, fmod(x, y));                                                 \
         case TD_MAXIMUM: BINARY(element, x > y || isnan(x) ? x : y);                               \
         case TD_MINIMUM: BINARY(element, x < y || isnan(x) ? x : y);                               \
+        case TD_POW: BINARY(element, pow(x, y));                                                   \
         case TD_ATAN2: BINARY(element, atan2(x, y));                                               \
         case TD_HYPOT: BINARY(element, hypot(x, y));                                               \
         case TD_COPYSIGN: BINARY(element, copysign(x, y));                                         \
