@@ -119,7 +119,8 @@ def check_placement(case, function, device, inputs):
         assert all(device in step.reason for step in fallbacks), report
     else:
         assert all(step.device.startswith(device) for step in report.steps), report
-    assert report.steps or any(x.size == 0 for x in inputs), "no device was used"
+    # Only empty results, and sums of nothing, need no device.
+    assert report.steps or not any(result.any() for result in report.result), "no step ran"
     return report.result
 
 
