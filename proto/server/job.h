@@ -24,6 +24,7 @@ struct td_job {
     td_server *server;
     td_session *session;
     td_job_state state;
+    bool doomed; /* it will fail as soon as a worker looks at it, so it waits for nothing */
     TAILQ_ENTRY(td_job) link;
     td_ticket ticket;
     td_stop stop;

@@ -45,17 +45,17 @@ static void wake_one(td_server *server) {
 /* True if the session now waits for a worker. */
 static bool offer_turn(td_session *session) {
     td_server *server = session->server;
-    if (!session->has_turn && !TAILQ_EMPTY(&session->ready) &&
-        session->running < server->max_running) {
+    const td_job *next = TAILQ_FIRST(&session->ready);
+    if (!session->has_turn && next && (next->doomed || session->running < server->max_running)) {
         session->has_turn = true;
         TAILQ_INSERT_TAIL(&server->turns, session, turn);
     }
     return session->has_turn;
 }
 
-static void enqueue(td_job *job, bool urgent) {
+static void enqueue(td_job *job) {
     job->state = TD_JOB_READY;
-    if (urgent)
+    if (job->doomed)
         TAILQ_INSERT_HEAD(&job->session->ready, job, link);
     else
         TAILQ_INSERT_TAIL(&job->session->ready, job, link);
@@ -65,18 +65,18 @@ static void unblock(void *owner) {
     td_job *job = owner;
     if (job->state != TD_JOB_BLOCKED)
         return;
-    enqueue(job, false);
+    enqueue(job);
     if (offer_turn(job->session))
         wake_one(job->server);
 }
 
-/* For a job that will fail as soon as a worker looks at it, and so needs no turn at any storage. */
 static void hurry(td_job *job) {
+    job->doomed = true;
     if (job->state == TD_JOB_RUNNING)
         return;
     if (job->state == TD_JOB_READY)
         TAILQ_REMOVE(&job->session->ready, job, link);
-    enqueue(job, true);
+    enqueue(job);
     if (offer_turn(job->session))
         wake_one(job->server);
 }
@@ -203,7 +203,7 @@ static void run_next(td_server *server) {
     if (finished) {
         finish(job, status, &error);
     } else {
-        enqueue(job, job->stop.cancelled);
+        enqueue(job);
         offer_turn(session);
     }
 }
