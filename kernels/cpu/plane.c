@@ -63,16 +63,6 @@ void td_cpu_copy(const td_isa *isa, int64_t size, char *to, int64_t to_row, int6
     }
 }
 
-void td_plane_offsets(const td_plane *plane, int64_t row, int64_t count, int64_t *out) {
-    int64_t step = td_plane_step(plane);
-    for (int64_t done = 0, run; done < count; done += run) {
-        int64_t offset = td_plane_locate(plane, row + done, &run);
-        run = TD_MIN(run, count - done);
-        for (int64_t i = 0; i < run; i++)
-            out[done + i] = offset + i * step;
-    }
-}
-
 void *td_plane_dense(const td_plane *plane, td_block block) {
     if (!plane->data || (block.columns > 1 && plane->column_stride != 1) ||
         (block.rows > 1 && td_plane_step(plane) != block.columns))
@@ -82,33 +72,66 @@ void *td_plane_dense(const td_plane *plane, td_block block) {
     return run >= block.rows ? plane->data + offset * plane->size : NULL;
 }
 
+/* Walks the runs of a block. Those along the two innermost axes of rows cost no division. */
+typedef struct run_cursor {
+    const td_plane *plane;
+    td_block block;
+    int64_t done, offset, run; /* rows so far, then the start and the length of this run */
+    int64_t siblings;          /* whole runs that follow on the next axis out */
+} run_cursor;
+
+static inline bool next_run(run_cursor *at) {
+    const td_view *rows = &at->plane->rows;
+    int inner = rows->rank - 1;
+    bool whole = at->run == rows->shape[inner];
+    at->done += at->run;
+    if (at->done == at->block.rows)
+        return false;
+    if (whole && at->siblings > 0) {
+        at->siblings--;
+        at->offset += rows->strides[inner - 1];
+    } else {
+        int64_t row = at->block.row + at->done;
+        at->offset =
+            td_plane_locate(at->plane, row, &at->run) + at->block.column * at->plane->column_stride;
+        if (at->run < at->block.rows - at->done) {
+            td_take_digit(&row, rows->shape[inner]);
+            at->siblings = rows->shape[inner - 1] - 1 - td_take_digit(&row, rows->shape[inner - 1]);
+        }
+    }
+    at->run = TD_MIN(at->run, at->block.rows - at->done);
+    return true;
+}
+
+void td_plane_offsets(const td_plane *plane, int64_t row, int64_t count, int64_t *out) {
+    int64_t step = td_plane_step(plane);
+    for (run_cursor at = {plane, {row, count}}; next_run(&at);)
+        for (int64_t i = 0; i < at.run; i++)
+            out[at.done + i] = at.offset + i * step;
+}
+
 void td_plane_load(const td_isa *isa, const td_plane *plane, td_block block, void *to,
                    int64_t pitch) {
     int64_t step = td_plane_step(plane), stride = plane->column_stride;
-    for (int64_t done = 0, run; done < block.rows; done += run) {
-        int64_t offset = td_plane_locate(plane, block.row + done, &run) + block.column * stride;
-        run = TD_MIN(run, block.rows - done);
-        char *target = (char *)to + done * pitch * plane->size;
+    for (run_cursor at = {plane, block}; next_run(&at);) {
+        char *target = (char *)to + at.done * pitch * plane->size;
         if (plane->data) {
-            td_cpu_copy(isa, plane->size, target, pitch, 1, plane->data + offset * plane->size,
-                        step, stride, run, block.columns);
+            td_cpu_copy(isa, plane->size, target, pitch, 1, plane->data + at.offset * plane->size,
+                        step, stride, at.run, block.columns);
             continue;
         }
-        for (int64_t r = 0; r < run; r++)
+        for (int64_t r = 0; r < at.run; r++)
             for (int64_t c = 0; c < block.columns; c++)
-                ((int64_t *)target)[r * pitch + c] = offset + r * step + c * stride;
+                ((int64_t *)target)[r * pitch + c] = at.offset + r * step + c * stride;
     }
 }
 
 void td_plane_store(const td_isa *isa, const td_plane *plane, td_block block, const void *from) {
-    int64_t stride = plane->column_stride, size = plane->size;
-    for (int64_t done = 0, run; done < block.rows; done += run) {
-        int64_t offset = td_plane_locate(plane, block.row + done, &run) + block.column * stride;
-        run = TD_MIN(run, block.rows - done);
-        td_cpu_copy(isa, size, plane->data + offset * size, td_plane_step(plane), stride,
-                    (const char *)from + done * block.columns * size, block.columns, 1, run,
-                    block.columns);
-    }
+    int64_t size = plane->size;
+    for (run_cursor at = {plane, block}; next_run(&at);)
+        td_cpu_copy(isa, size, plane->data + at.offset * size, td_plane_step(plane),
+                    plane->column_stride, (const char *)from + at.done * block.columns * size,
+                    block.columns, 1, at.run, block.columns);
 }
 
 const void *td_plane_fetch(const td_isa *isa, const td_plane *plane, td_block block, void *buffer) {

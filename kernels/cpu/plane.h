@@ -18,17 +18,24 @@ typedef struct td_block {
 
 td_plane td_plane_of(const td_cpu_array *array);
 
+/* Divides *number, which is not negative, and gives the remainder. Many processors take several
+ * times longer over 64 bits than over 32. */
+static inline int64_t td_take_digit(int64_t *number, int64_t base) {
+    int64_t whole = *number;
+    *number = (whole | base) >> 32 ? whole / base : (uint32_t)whole / (uint32_t)base;
+    return whole - *number * base;
+}
+
 /* The element offset of a row. The *run rows from there on are td_plane_step apart. */
 static inline int64_t td_plane_locate(const td_plane *plane, int64_t row, int64_t *run) {
     const td_view *rows = &plane->rows;
     int64_t offset = rows->offset;
     *run = rows->shape[0] - row;
     for (int axis = rows->rank - 1; axis > 0; axis--) {
-        int64_t index = row % rows->shape[axis];
+        int64_t index = td_take_digit(&row, rows->shape[axis]);
         if (axis == rows->rank - 1)
             *run = rows->shape[axis] - index;
         offset += index * rows->strides[axis];
-        row /= rows->shape[axis];
     }
     return offset + row * rows->strides[0];
 }

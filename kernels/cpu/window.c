@@ -36,10 +36,8 @@ td_windows td_windows_of(const td_cpu_call *call) {
 
 td_place td_windows_place(const td_windows *windows, int64_t number) {
     td_place place;
-    for (int axis = TD_MAX_SPATIAL - 1; axis >= 0; axis--) {
-        place.at[axis] = number % windows->axes[axis].count;
-        number /= windows->axes[axis].count;
-    }
+    for (int axis = TD_MAX_SPATIAL - 1; axis >= 0; axis--)
+        place.at[axis] = td_take_digit(&number, windows->axes[axis].count);
     place.batch = number;
     return place;
 }
@@ -70,7 +68,10 @@ int64_t td_windows_alike(const td_windows *windows, const td_place *place) {
     const td_cpu_axis *axis = &windows->axes[2];
     int64_t start = place->at[2] * axis->stride - axis->before;
     int64_t room = axis->length - 1 - (start + (axis->size - 1) * axis->dilation);
-    return start < 0 || room < 0 ? 1 : TD_MIN(room / axis->stride + 1, axis->count - place->at[2]);
+    if (start < 0 || room < 0)
+        return 1;
+    td_take_digit(&room, axis->stride);
+    return TD_MIN(room + 1, axis->count - place->at[2]);
 }
 
 typedef struct pool_job {

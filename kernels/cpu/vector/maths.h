@@ -32,8 +32,12 @@ INLINE floats exponential(floats x) {
     /* Underflow is slow, and masked scores would meet it all the time. */
     ints vanishes = x < -104.f, power;
     floats fraction = split_exponential(at_most(choose(vanishes, splat(0), x), splat(89)), &power);
+#if LANES == 16
+    floats result = _mm512_scalef_ps(fraction + 1, __builtin_convertvector(power, floats));
+#else
     /* Two factors reach both infinity and the denormal numbers. */
     floats result = (fraction + 1) * power_of_two(power >> 1) * power_of_two(power - (power >> 1));
+#endif
     return choose(vanishes, splat(0), result);
 }
 
@@ -64,23 +68,16 @@ INLINE floats error_function(floats x) {
     return with_sign(choose(size >= 1, tail, size * polynomial(size * size, near, 7)), x);
 }
 
-/* Both types are moved as `count` words. One loop body serves whole vectors and the last part, so
- * that a result does not depend on where in an array it is. */
-#define EACH_VECTOR(expression)                                                                    \
-    for (int64_t i = 0; i < count; i += LANES) {                                                   \
-        int64_t part = TD_MIN(count - i, LANES);                                                   \
-        floats x = load_part(a + i, part), y = b ? load_part(b + i, part) : x;                     \
-        (void)y;                                                                                   \
-        store_part(out + i, (floats)(expression), part);                                           \
-    }                                                                                              \
+#define EACH_SINGLE(function)                                                                      \
+    EACH_PART(0, count, { store_part(out + i, function(load_part(a + i, part)), part); });         \
     return true
 
 #define EACH_PAIR(expression)                                                                      \
-    for (; count >= LANES; count -= LANES, a += LANES, b += LANES, out += LANES) {                 \
-        floats x = load(a), y = load(b);                                                           \
-        store(out, expression);                                                                    \
-    }                                                                                              \
-    EACH_VECTOR(expression)
+    EACH_PART(0, count, {                                                                          \
+        floats x = load_part(a + i, part), y = load_part(b + i, part);                             \
+        store_part(out + i, expression, part);                                                     \
+    });                                                                                            \
+    return true
 
 static bool apply_own(td_elementwise operation, float *out, const float *a, const float *b,
                       int64_t count) {
@@ -91,17 +88,26 @@ static bool apply_own(td_elementwise operation, float *out, const float *a, cons
     case TD_DIVIDE: EACH_PAIR(x / y);
     case TD_MAXIMUM: EACH_PAIR(maximum(x, y));
     case TD_MINIMUM: EACH_PAIR(minimum(x, y));
-    case TD_NEGATIVE: EACH_VECTOR(-x);
-    case TD_ABS: EACH_VECTOR(magnitude(x));
-    case TD_SQRT: EACH_VECTOR(square_root(x));
-    case TD_EXP: EACH_VECTOR(exponential(x));
-    case TD_SIGMOID: EACH_VECTOR(sigmoid(x));
-    case TD_TANH: EACH_VECTOR(hyperbolic_tangent(x));
-    case TD_ERF: EACH_VECTOR(error_function(x));
+    case TD_NEGATIVE: EACH_SINGLE(-);
+    case TD_ABS: EACH_SINGLE(magnitude);
+    case TD_SQRT: EACH_SINGLE(square_root);
+    case TD_EXP: EACH_SINGLE(exponential);
+    case TD_SIGMOID: EACH_SINGLE(sigmoid);
+    case TD_TANH: EACH_SINGLE(hyperbolic_tangent);
+    case TD_ERF: EACH_SINGLE(error_function);
     default: return false;
     }
 }
 
+/* Both types are moved as `count` words. */
+#define EACH_VECTOR(expression)                                                                    \
+    for (int64_t i = 0; i < count; i += LANES) {                                                   \
+        int64_t part = TD_MIN(count - i, LANES);                                                   \
+        floats x = load_part(a + i, part), y = b ? load_part(b + i, part) : x;                     \
+        (void)y;                                                                                   \
+        store_part(out + i, expression, part);                                                     \
+    }                                                                                              \
+    return true
 #define SLEEF_UNARY(name)                                                                          \
     EACH_VECTOR(wide ? (floats)SLEEF_DOUBLE(name)((doubles)x) : (floats)SLEEF_FLOAT(name)(x))
 

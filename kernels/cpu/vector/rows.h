@@ -7,10 +7,6 @@
 /* Sums move to a double after this many elements, which keeps long ones accurate. */
 enum { SUM_RUN = 32 * LANES };
 
-/* Gives `i` and `part`, the number of lanes in use from there. */
-#define EACH_PART(begin, end)                                                                      \
-    for (int64_t i = (begin), part; part = TD_MIN((end)-i, LANES), part > 0; i += LANES)
-
 typedef float quad __attribute__((vector_size(16), aligned(4)));
 
 INLINE void transpose_quads(float *to, int64_t to_row, const float *from, int64_t from_column) {
@@ -62,28 +58,26 @@ static void copy(float *to, int64_t to_row, const float *from, int64_t from_row,
 }
 
 static void standardize(float *out, const float *row, int64_t count, float shift, float scale) {
-    EACH_PART(0, count) {
-        store_part(out + i, (load_part(row + i, part) - shift) * scale, part);
-    }
+    EACH_PART(0, count, { store_part(out + i, (load_part(row + i, part) - shift) * scale, part); });
 }
 
 static void softmax(float *out, const float *row, int64_t count, bool logarithm) {
     /* A NaN is passed over here, and spoils the sum instead. */
     floats peaks = splat(-INFINITY);
-    EACH_PART(0, count) {
+    EACH_PART(0, count, {
         peaks = at_least(peaks, choose(first_lanes(part), load_part(row + i, part), peaks));
-    }
+    });
     float peak = -INFINITY;
     for (int lane = 0; lane < LANES; lane++)
         peak = TD_MAX(peak, peaks[lane]);
     double total = 0;
     for (int64_t run = 0; run < count; run += SUM_RUN) {
         floats sums = splat(0);
-        EACH_PART(run, TD_MIN(run + SUM_RUN, count)) {
+        EACH_PART(run, TD_MIN(run + SUM_RUN, count), {
             floats shifted = load_part(row + i, part) - peak, weight = exponential(shifted);
             sums += choose(first_lanes(part), weight, splat(0));
             store_part(out + i, logarithm ? shifted : weight, part);
-        }
+        });
         total += lane_sum(sums);
     }
     standardize(out, out, count, logarithm ? (float)log(total) : 0,
@@ -94,10 +88,10 @@ INLINE double mean_distance(const float *row, int64_t count, float from, bool sq
     double total = 0;
     for (int64_t run = 0; run < count; run += SUM_RUN) {
         floats sums = splat(0);
-        EACH_PART(run, TD_MIN(run + SUM_RUN, count)) {
+        EACH_PART(run, TD_MIN(run + SUM_RUN, count), {
             floats distance = choose(first_lanes(part), load_part(row + i, part) - from, splat(0));
             sums += squared ? distance * distance : distance;
-        }
+        });
         total += lane_sum(sums);
     }
     return total / (double)count;

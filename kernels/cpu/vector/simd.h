@@ -100,6 +100,19 @@ INLINE void store_part(float *to, floats value, int64_t count) {
 #endif
 }
 
+/* Runs the statements for each vector from element `begin` to `end`, with `i` as its position and
+ * `part` as the number of lanes in use. Whole vectors get a loop of their own, free of masks. */
+#define EACH_PART(begin, end, ...)                                                                 \
+    do {                                                                                           \
+        int64_t i = (begin), end_ = (end);                                                         \
+        for (const int64_t part = LANES; i + LANES <= end_; i += LANES) {                          \
+            __VA_ARGS__                                                                            \
+        }                                                                                          \
+        for (const int64_t part = end_ - i; i < end_; i = end_) {                                  \
+            __VA_ARGS__                                                                            \
+        }                                                                                          \
+    } while (0)
+
 INLINE floats choose(ints mask, floats yes, floats no) {
     return (floats)((mask & (ints)yes) | (~mask & (ints)no));
 }
