@@ -38,6 +38,11 @@ static void load_turned(const td_isa *isa, const td_plane *plane, td_block block
                 plane->column_stride, block.rows, block.columns);
 }
 
+static void multiply(const td_isa *isa, td_tile tile) {
+    tile.upcoming[0] = tile.upcoming[1] = (uintptr_t)tile.panel;
+    isa->multiply(&tile);
+}
+
 /* The rows of `block` are queries, counted through all batches, and its columns are keys. */
 static void score(const attention_job *job, attention_memory *memory, int64_t batch, td_block block,
                   int64_t width) {
@@ -49,8 +54,8 @@ static void score(const attention_job *job, attention_memory *memory, int64_t ba
         for (int64_t j = 0; j < block.columns; j++)
             memory->rows[j] = keys + j * job->key_step;
     }
-    isa->multiply(&(td_tile){memory->rows, memory->key_offsets, memory->queries, memory->queries,
-                             memory->scores, block.columns, job->d, width, false});
+    multiply(isa, (td_tile){memory->rows, memory->key_offsets, memory->queries, memory->scores,
+                            block.columns, job->d, width, false});
     isa->standardize(memory->scores, memory->scores, count, 0, (float)job->settings->scale);
     if (job->mask.data) {
         load_turned(isa, &job->mask, block, memory->bias, width);
@@ -84,8 +89,8 @@ static void attend_block(const attention_job *job, attention_memory *memory, int
         const float *values = (const float *)td_plane_at(&job->values, batch * job->n + key, 0);
         for (int64_t j = 0; j < job->e; j++)
             memory->rows[j] = values + j * job->values.column_stride;
-        isa->multiply(&(td_tile){memory->rows, memory->value_offsets, memory->scores,
-                                 memory->scores, memory->sums, job->e, count, width, true});
+        multiply(isa, (td_tile){memory->rows, memory->value_offsets, memory->scores, memory->sums,
+                                job->e, count, width, true});
     }
     for (int64_t i = 0; i < width; i++) {
         bool blind = memory->total[i] == 0;

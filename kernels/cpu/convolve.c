@@ -75,17 +75,27 @@ static void depthwise_items(void *argument, int64_t begin, int64_t end, char *sc
     for (int64_t item = begin; item < end; item++) {
         int64_t row = item * job->strip_windows;
         td_place first = td_windows_place(windows, row);
+        /* What the next item reads for the first time, and writes, if the images are dense. */
+        int64_t rows = TD_MIN(job->strip_windows, windows->count - row);
+        int64_t step = windows->axes[2].stride * windows->axes[2].step;
+        int64_t newest = td_windows_reach(windows, &first).origin + rows * step +
+                         td_tap_offset(windows, windows->axes[0].size - 1,
+                                       windows->axes[1].size - 1, windows->axes[2].size - 1);
+        uintptr_t input = (uintptr_t)job->input + (uintptr_t)newest * sizeof *sums;
+        uintptr_t output = (uintptr_t)td_plane_at(&job->formula.output, row, 0) +
+                           (uintptr_t)(rows * windows->channels) * sizeof *sums;
         for (int64_t column = 0; column < windows->channels; column += panels.width) {
             int64_t width = TD_MIN(panels.width, panels.padded - column);
-            td_block block = {row, TD_MIN(job->strip_windows, windows->count - row), column,
-                              TD_MIN(width, windows->channels - column)};
-            td_strip strip = {.input = (const float *)job->input,
-                              .step = windows->axes[2].stride * windows->axes[2].step,
-                              .columns = block.columns};
+            td_block block = {row, rows, column, TD_MIN(width, windows->channels - column)};
+            td_strip strip = {
+                .input = (const float *)job->input, .step = step, .columns = block.columns};
             td_place place = first;
             for (int64_t done = 0; done < block.rows; done += strip.count) {
                 strip.count = TD_MIN(td_windows_alike(windows, &place), block.rows - done);
                 strip.out = sums + done * block.columns;
+                uintptr_t ahead = (uintptr_t)(column * rows + done * block.columns) * sizeof *sums;
+                strip.upcoming[0] = input + ahead;
+                strip.upcoming[1] = output + ahead;
                 depthwise_run(job, &place, strip, column, width);
                 td_windows_advance(windows, &place, strip.count);
             }

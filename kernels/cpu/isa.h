@@ -59,10 +59,10 @@ typedef struct td_tile {
     const float *const *rows;
     const int64_t *offsets;
     const float *panel;
-    const float *upcoming; /* `depth` cache lines worth fetching meanwhile; never dereferenced */
     float *out;
     int64_t row_count, depth, columns;
     bool accumulate;
+    uintptr_t upcoming[2]; /* `depth` cache lines from each of these are fetched meanwhile */
 } td_tile;
 
 /* Some channels of `count` neighbouring windows of a depthwise convolution:
@@ -74,6 +74,7 @@ typedef struct td_strip {
     float *out;
     int64_t count, step, taps, columns;
     bool accumulate;
+    uintptr_t upcoming[2]; /* as many bytes as `out` has are fetched from each of these meanwhile */
 } td_strip;
 
 typedef struct td_isa {

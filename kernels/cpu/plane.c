@@ -110,28 +110,51 @@ void td_plane_offsets(const td_plane *plane, int64_t row, int64_t count, int64_t
             out[at.done + i] = at.offset + i * step;
 }
 
-void td_plane_load(const td_isa *isa, const td_plane *plane, td_block block, void *to,
-                   int64_t pitch) {
-    int64_t step = td_plane_step(plane), stride = plane->column_stride;
+/* Short runs are copied together with the siblings that follow, one row of each at a time. */
+static inline void transfer(const td_isa *isa, const td_plane *plane, td_block block, char *dense,
+                            int64_t pitch, bool load) {
+    const td_view *rows = &plane->rows;
+    int64_t size = plane->size, step = td_plane_step(plane), stride = plane->column_stride;
     for (run_cursor at = {plane, block}; next_run(&at);) {
-        char *target = (char *)to + at.done * pitch * plane->size;
-        if (plane->data) {
-            td_cpu_copy(isa, plane->size, target, pitch, 1, plane->data + at.offset * plane->size,
-                        step, stride, at.run, block.columns);
-            continue;
+        int64_t left = block.rows - at.done, runs = 1;
+        if (at.run == rows->shape[rows->rank - 1] && at.run * at.run < left)
+            runs = TD_MIN(at.siblings + 1, (int64_t)((uint32_t)left / (uint32_t)at.run));
+        bool across = runs > at.run;
+        int64_t count = across ? runs : at.run, apart = across ? at.run * pitch : pitch;
+        int64_t leap = across ? rows->strides[rows->rank - 2] : step;
+        for (int64_t i = 0; i < (across ? at.run : 1); i++) {
+            char *packed = dense + (at.done + i) * pitch * size;
+            char *strided = plane->data + (at.offset + i * step) * size;
+            if (load)
+                td_cpu_copy(isa, size, packed, apart, 1, strided, leap, stride, count,
+                            block.columns);
+            else
+                td_cpu_copy(isa, size, strided, leap, stride, packed, apart, 1, count,
+                            block.columns);
         }
-        for (int64_t r = 0; r < at.run; r++)
-            for (int64_t c = 0; c < block.columns; c++)
-                ((int64_t *)target)[r * pitch + c] = at.offset + r * step + c * stride;
+        if (across) {
+            at.done += (runs - 1) * at.run;
+            at.offset += (runs - 1) * leap;
+            at.siblings -= runs - 1;
+        }
     }
 }
 
-void td_plane_store(const td_isa *isa, const td_plane *plane, td_block block, const void *from) {
-    int64_t size = plane->size;
+void td_plane_load(const td_isa *isa, const td_plane *plane, td_block block, void *to,
+                   int64_t pitch) {
+    if (plane->data) {
+        transfer(isa, plane, block, to, pitch, true);
+        return;
+    }
     for (run_cursor at = {plane, block}; next_run(&at);)
-        td_cpu_copy(isa, size, plane->data + at.offset * size, td_plane_step(plane),
-                    plane->column_stride, (const char *)from + at.done * block.columns * size,
-                    block.columns, 1, at.run, block.columns);
+        for (int64_t r = 0; r < at.run; r++)
+            for (int64_t c = 0; c < block.columns; c++)
+                ((int64_t *)to)[(at.done + r) * pitch + c] =
+                    at.offset + r * td_plane_step(plane) + c * plane->column_stride;
+}
+
+void td_plane_store(const td_isa *isa, const td_plane *plane, td_block block, const void *from) {
+    transfer(isa, plane, block, (char *)from, block.columns, false);
 }
 
 const void *td_plane_fetch(const td_isa *isa, const td_plane *plane, td_block block, void *buffer) {

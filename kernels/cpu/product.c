@@ -4,7 +4,7 @@
 #include <string.h>
 
 /* A task keeps its sums, a block of the input and one of a panel in the second-level cache. */
-enum { BLOCK_ROWS = 96, BLOCK_DEPTH = 512, BLOCK_COLUMNS = 512 };
+enum { BLOCK_ROWS = 96, BLOCK_DEPTH = 512, BLOCK_COLUMNS = 512, CACHED_WEIGHTS = 1 << 16 };
 
 typedef struct product_job {
     td_formula formula;
@@ -12,6 +12,7 @@ typedef struct product_job {
     const td_stop *stop;
     td_panels panels;
     int64_t block_rows, block_depth, block_panels, row_blocks, column_blocks;
+    bool fetch_weights;   /* they are not in the cache from the block before */
     bool weights_outside; /* neighbouring items share weights rather than input */
 } product_job;
 
@@ -21,7 +22,16 @@ typedef struct row_run {
     bool copied;
 } row_run;
 
+/* Memory that will be needed soon. Tiles fetch it while they compute, since the processor's own
+ * prefetching does not look from one block to the next. */
+typedef struct stream {
+    uintptr_t at, end;
+} stream;
+
+enum { WEIGHTS, INPUT, OUTPUT, RESIDUAL, STREAM_COUNT };
+
 typedef struct product_memory {
+    stream streams[STREAM_COUNT];
     int64_t origins[BLOCK_ROWS], steps[BLOCK_DEPTH], plain_steps[BLOCK_DEPTH];
     const float *rows[BLOCK_ROWS];
     row_run runs[BLOCK_ROWS];
@@ -108,33 +118,84 @@ static void stage_input(const product_job *job, product_memory *memory, int64_t 
     /* An odd number of cache lines, so that rows fall in different sets. */
     int64_t pitch = (TD_DIVIDE_UP(depth, TD_MAX_LANES) | 1) * TD_MAX_LANES;
     float *copy = memory->copies;
+    const float *input = product->input;
+    int64_t shift = group * product->group_offset;
     for (const row_run *run = memory->runs; run < memory->runs + memory->run_count; run++) {
-        if (run->copied)
+        int64_t end = run->first + run->count;
+        if (run->copied) {
             copy_windows(job, group, block.row + run->first, run->count, from, depth, copy, pitch);
-        for (int64_t r = run->first; r < run->first + run->count; r++) {
-            memory->rows[r] =
-                run->copied ? copy
-                            : product->input + (memory->origins[r] + group * product->group_offset);
-            copy += run->copied ? pitch : 0;
+            for (int64_t r = run->first; r < end; r++, copy += pitch)
+                memory->rows[r] = copy;
+        } else if (from == 0) {
+            for (int64_t r = run->first; r < end; r++)
+                memory->rows[r] = input + (memory->origins[r] + shift);
         }
     }
 }
 
-/* `tile` comes with its panel, sums and sizes. Its first few tiles fetch the next panel. */
-static void multiply_panel(const td_isa *isa, const product_memory *memory, td_tile tile,
-                           int64_t width) {
-    int64_t height = isa->tile_rows[width / isa->lanes], fetches = width / TD_MAX_LANES;
-    float *sums = tile.out;
-    for (const row_run *run = memory->runs; run < memory->runs + memory->run_count; run++) {
-        tile.offsets = run->copied ? memory->plain_steps : memory->steps;
-        for (int64_t r = run->first, end = r + run->count; r < end; r += tile.row_count) {
-            tile.rows = memory->rows + r;
-            tile.out = sums + r * tile.columns;
-            tile.row_count = fetches > 0 ? TD_MIN(height, end - r) : end - r;
-            isa->multiply(&tile);
-            tile.upcoming = --fetches > 0 ? tile.upcoming + tile.depth * TD_MAX_LANES : tile.panel;
+static stream stream_of(const void *start, int64_t bytes) {
+    return (stream){(uintptr_t)start, (uintptr_t)start + (uintptr_t)bytes};
+}
+
+/* The rows after a block, if they are nearly dense. */
+static stream rows_after(const td_plane *plane, int64_t row, td_block block) {
+    int64_t step = td_plane_step(plane), bytes = block.rows * step * plane->size;
+    if (!plane->data || plane->column_stride != 1 || step <= 0 || step > 2 * block.columns)
+        return (stream){0};
+    uintptr_t start = (uintptr_t)td_plane_at(plane, row, 0) + (uintptr_t)bytes;
+    return (stream){start, start + (uintptr_t)bytes};
+}
+
+/* Guesses that the next block is the rows after this one. */
+static void plan_streams(const product_job *job, product_memory *memory, int64_t row,
+                         td_block block) {
+    const td_product *product = job->product;
+    const td_formula *formula = &job->formula;
+    memset(memory->streams, 0, sizeof memory->streams);
+    if (job->row_blocks == 1)
+        return;
+    int64_t run, last = memory->origins[block.rows - 1], span = last - memory->origins[0];
+    last += td_plane_locate(&product->steps, product->depth - 1, &run);
+    uintptr_t start = (uintptr_t)product->input + (uintptr_t)last * sizeof(float);
+    if (span > 0 && span <= 2 * block.rows * product->depth)
+        memory->streams[INPUT] = (stream){start, start + (uintptr_t)span * sizeof(float)};
+    memory->streams[OUTPUT] = rows_after(&formula->output, row, block);
+    for (int i = 0; i < formula->expression.count && !memory->streams[RESIDUAL].end; i++) {
+        const td_term *term = &formula->expression.terms[i];
+        if (term->kind == TD_TERM_INPUT && formula->passes >> i & 1)
+            memory->streams[RESIDUAL] =
+                rows_after(&formula->inputs[term->arguments[0]], row, block);
+    }
+}
+
+/* Gives the tile the first two streams that have anything left. False if there are none. */
+static bool assign_streams(product_memory *memory, td_tile *tile) {
+    int taken = 0;
+    tile->upcoming[0] = tile->upcoming[1] = (uintptr_t)tile->panel;
+    for (stream *next = memory->streams; next < memory->streams + STREAM_COUNT; next++) {
+        for (int turn = 0; turn < (next == memory->streams + WEIGHTS ? 1 : 2); turn++) {
+            if (taken < 2 && next->at < next->end) {
+                tile->upcoming[taken++] = next->at;
+                next->at += (uintptr_t)tile->depth * 64;
+            }
         }
     }
+    return taken > 0;
+}
+
+/* `tile` comes with its panel, sums and sizes. */
+static void multiply_panel(const td_isa *isa, product_memory *memory, td_tile *tile, int height) {
+    float *sums = tile->out;
+    for (const row_run *run = memory->runs; run < memory->runs + memory->run_count; run++) {
+        tile->offsets = run->copied ? memory->plain_steps : memory->steps;
+        for (int64_t r = run->first, end = r + run->count; r < end; r += tile->row_count) {
+            tile->rows = memory->rows + r;
+            tile->out = sums + r * tile->columns;
+            tile->row_count = assign_streams(memory, tile) ? TD_MIN(height, end - r) : end - r;
+            isa->multiply(tile);
+        }
+    }
+    tile->out = sums;
 }
 
 static void multiply_block(const product_job *job, product_memory *memory, td_evaluator *evaluator,
@@ -146,6 +207,8 @@ static void multiply_block(const product_job *job, product_memory *memory, td_ev
     int64_t out_row = block.row + group * product->group_rows, end = block.column + block.columns;
     td_plane_offsets(&product->origins, out_row, block.rows, memory->origins);
     find_runs(job, memory, block.row, block.rows);
+    plan_streams(job, memory, out_row, block);
+    const td_isa *isa = job->formula.isa;
     for (int64_t from = 0; from < product->depth; from += job->block_depth) {
         if (from && td_cpu_should_stop(job->stop))
             return;
@@ -163,11 +226,13 @@ static void multiply_block(const product_job *job, product_memory *memory, td_ev
                             .accumulate = from > 0};
             if (depth < product->depth)
                 tile.out += (column - block.column) * block.rows;
-            tile.upcoming =
+            const float *next =
                 column + width < end ? tile.panel + product->depth * width
                 : last               ? tile.panel + depth * width
                        : packed + block.column * product->depth + (from + depth) * panels->width;
-            multiply_panel(job->formula.isa, memory, tile, width);
+            if (job->fetch_weights)
+                memory->streams[WEIGHTS] = stream_of(next, depth * width * (int64_t)sizeof *next);
+            multiply_panel(isa, memory, &tile, isa->tile_rows[(int)width / isa->lanes]);
             if (last)
                 td_evaluate_out(evaluator, part, tile.out, sizeof(float));
         }
@@ -230,6 +295,7 @@ void td_product_run(td_cpu_context *context, const td_product *product,
         else
             break;
     }
+    job.fetch_weights = job.row_blocks <= 4 || product->depth * product->columns > CACHED_WEIGHTS;
     job.weights_outside = product->columns > product->rows;
     /* With few rows, reading the weights takes longer than the arithmetic. */
     double sums = (double)(TD_MAX(TD_MIN(job.block_rows, product->rows), 6) * job.block_panels *

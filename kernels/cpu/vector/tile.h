@@ -4,17 +4,23 @@
 
 #include "kernels/cpu/vector/simd.h"
 
-/* The sums of a tile take three quarters of the registers: 24 of 32, or 12 of 16. */
+/* The sums of a tile take up to three quarters of the vector registers. More than eight rows would
+ * not leave a register for the pointer to each. */
 #if LANES == 16
-enum { PANEL_VECTORS = 4, ROWS_1 = 12, ROWS_2 = 12, ROWS_3 = 8, ROWS_4 = 6 };
+enum { PANEL_VECTORS = 4, ROWS_1 = 8, ROWS_2 = 8, ROWS_3 = 8, ROWS_4 = 6 };
 #else
-enum { PANEL_VECTORS = 2, ROWS_1 = 12, ROWS_2 = 6, ROWS_3 = 0, ROWS_4 = 0 };
+enum { PANEL_VECTORS = 2, ROWS_1 = 8, ROWS_2 = 6, ROWS_3 = 0, ROWS_4 = 0 };
 #endif
 
 #define EACH_ROW UNROLLED for (int64_t r = 0; r < height; r++)
 #define EACH_COLUMN UNROLLED for (int64_t v = 0; v < vectors; v++)
 
 typedef floats tile_sums[ROWS_1][PANEL_VECTORS];
+
+/* Into the second-level cache. Any address will do. */
+INLINE void prefetch(uintptr_t address) {
+    __builtin_prefetch((const void *)address, 0, 2); /* NOLINT(performance-no-int-to-ptr) */
+}
 
 /* Vector v of a row of `columns` elements, which fill all but the last of its `vectors`. */
 INLINE floats load_column(const float *row, int64_t v, int vectors, int64_t columns) {
@@ -43,7 +49,7 @@ INLINE void store_sums(tile_sums sums, int height, int vectors, float *out, int6
 INLINE void multiply_rows(const td_tile *tile, int64_t first, int height, int vectors) {
     tile_sums sums;
     const float *rows[ROWS_1], *panel = tile->panel;
-    uintptr_t upcoming = (uintptr_t)tile->upcoming;
+    uintptr_t first_stream = tile->upcoming[0], second_stream = tile->upcoming[1];
     float *out = tile->out + first * tile->columns;
     EACH_ROW rows[r] = tile->rows[first + r];
     start_sums(sums, height, vectors, out, tile->columns, tile->accumulate);
@@ -51,12 +57,9 @@ INLINE void multiply_rows(const td_tile *tile, int64_t first, int height, int ve
     for (; offset < end; offset++, panel += vectors * LANES) {
         floats weights[PANEL_VECTORS];
         EACH_COLUMN weights[v] = load(panel + v * LANES);
-        /* Taller tiles have no register left for this. */
-        if (height <= 8) {
-            __builtin_prefetch((const void *)upcoming, 0,
-                               2); /* NOLINT(performance-no-int-to-ptr) */
-            upcoming += 64;
-        }
+        uintptr_t ahead = (uintptr_t)(offset - tile->offsets) * 64;
+        prefetch(first_stream + ahead);
+        prefetch(second_stream + ahead);
         EACH_ROW {
             floats value = splat(rows[r][*offset]);
             EACH_COLUMN sums[r][v] += value * weights[v];
@@ -94,6 +97,10 @@ INLINE void depthwise_windows(const td_strip *strip, int64_t first, int height, 
     int64_t columns = strip->columns, step = strip->step;
     float *out = strip->out + first * columns;
     start_sums(sums, height, vectors, out, columns, strip->accumulate);
+    UNROLLED for (int64_t at = 0; at < height * vectors * LANES; at += 16) {
+        prefetch(strip->upcoming[0] + (uintptr_t)(first * columns + at) * 4);
+        prefetch(strip->upcoming[1] + (uintptr_t)(first * columns + at) * 4);
+    }
     for (int64_t tap = 0; tap < strip->taps; tap++) {
         const float *input = strip->input + (first * step + strip->offsets[tap]);
         floats weights[PANEL_VECTORS];
