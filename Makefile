@@ -12,7 +12,8 @@ BIN := .venv/bin
 SOURCE_FOLDERS := runtime kernels sched proto python-bindings tests bench
 PYTEST := $(BIN)/python -m pytest -n $(JOBS) --dist loadgroup
 CTEST := ctest -j $(JOBS) --output-on-failure --no-tests=error --test-dir
-CONFIGURE := cmake -G Ninja --log-level=WARNING -DTENSORD_TESTS=ON
+# Unlike -G, the variable leaves alone a build folder that was made with another generator.
+CONFIGURE := CMAKE_GENERATOR=Ninja cmake --log-level=WARNING -DTENSORD_TESTS=ON
 
 # Tests neither read nor fill the user's cache of compiled kernels.
 test test-full test-sanitized: export TENSORD_CACHE := $(CURDIR)/build/cache
@@ -59,7 +60,7 @@ packages:
 	@.ci/install-packages $(PACKAGES)
 
 configure: packages .venv/ready
-	@test -f build/build.ninja -a -L python-bindings/tensord/bin -a build/configured -nt .venv/ready || \
+	@test build/configured -nt .venv/ready -a -L python-bindings/tensord/bin || \
 		{ $(CONFIGURE) -B build -DTENSORD_BINDINGS=ON -DPython_EXECUTABLE="$(CURDIR)/$(BIN)/python" && \
 		touch build/configured; }
 
