@@ -4,7 +4,7 @@
 #include <string.h>
 
 static void make_room(td_kernel_cache *cache) {
-    while (cache->kernels.count >= TD_KERNEL_CACHE_SIZE) {
+    while (cache->kernels.count >= cache->limit) {
         const td_table_entry *oldest = NULL;
         uint64_t oldest_use = UINT64_MAX;
         for (size_t i = 0; i < cache->kernels.capacity; i++) {

@@ -7,18 +7,16 @@
 
 #include <pthread.h>
 
-/* Past this many, kernels that nobody holds are freed, the one longest unused first. */
-#define TD_KERNEL_CACHE_SIZE 512
-
 typedef struct td_kernel {
     uint64_t handle; /* the driver's */
     uint64_t last_use;
     size_t holders;
 } td_kernel;
 
-/* Zero but for `driver` is empty. */
+/* Zero but for `driver` and `limit` is empty. */
 typedef struct td_kernel_cache {
     td_driver *driver;
+    size_t limit; /* past this many, kernels that nobody holds go, the longest unused first */
     pthread_mutex_t lock;
     td_table kernels;
     uint64_t clock;

@@ -25,7 +25,7 @@ td_scalar td_scalar_of(td_dtype dtype, double value);
 /* Defines `name` as a float parameter, or as 0 or 1 of any type. */
 void td_define_number(td_source *source, const char *name, td_dtype dtype, double value);
 
-/* Defines `element`, the type of values of `dtype`, and is_nan(x) for it. */
+/* Defines `element`, the type of values of `dtype`, with is_nan(x) and is_less(x, y). */
 void td_define_element(td_source *source, td_dtype dtype);
 
 /* Defines combine(x, y), one step of a sum, prod, largest, smallest or last. */

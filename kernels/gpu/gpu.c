@@ -1,10 +1,12 @@
 /* Opening an OpenCL or Vulkan device, and its memory. */
 #include "kernels/gpu/gpu.h"
 
-#include "kernels/gpu/lower.h"
+#include "kernels/gpu/state.h"
 
 #include <stdlib.h>
 #include <string.h>
+
+enum { CACHED_KERNELS = 512 };
 
 static td_driver *driver_of(const td_device *device) {
     return ((const td_gpu *)device)->driver;
@@ -73,7 +75,7 @@ td_status td_gpu_open(td_device_kind kind, uint32_t index, td_device **out, td_e
     *gpu = (td_gpu){.device = {.calls = &calls, .info = limits->device},
                     .driver = driver,
                     .limits = limits,
-                    .kernels = {.driver = driver},
+                    .kernels = {.driver = driver, .limit = CACHED_KERNELS},
                     .shared_tiles = shared,
                     .serial = !shared && limits->device.software && kind == TD_DEVICE_OPENCL};
     *out = &gpu->device;

@@ -2,6 +2,7 @@
 #include "tests/kernels/gpu/compare.h"
 
 #include "kernels/gpu/gpu.h"
+#include "kernels/gpu/state.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -93,6 +94,34 @@ static void programs_share_packed_weights_and_survive_failed_allocations(void **
     trial_free(&t);
 }
 
+/* Returns the number of misses, and leaves the kernel held if `held` is not NULL. */
+static uint32_t use_kernel(td_kernel_cache *cache, char name, td_kernel **held) {
+    char text[] = "#version 450\nlayout(local_size_x = 1) in;\nvoid main() {} // ?";
+    text[sizeof text - 2] = name;
+    uint32_t misses = 0;
+    td_kernel *kernel;
+    td_kernel_source source = {text, 0, {1, 1, 1}};
+    assert_int_equal(td_kernel_acquire(cache, &source, &misses, &kernel, &error), TD_OK);
+    if (held)
+        *held = kernel;
+    else
+        td_kernel_release(cache, kernel);
+    return misses;
+}
+
+static void a_full_cache_drops_the_longest_unused_kernel(void **state) {
+    (void)state;
+    td_kernel_cache cache = {.driver = ((td_gpu *)target_device(VULKAN))->driver, .limit = 3};
+    td_kernel *held;
+    assert_int_equal(use_kernel(&cache, 'a', &held), 1);
+    const char *uses = "bcbdabc", *misses = "1101001";
+    for (int i = 0; uses[i]; i++)
+        assert_int_equal(use_kernel(&cache, uses[i], NULL), misses[i] - '0');
+    assert_int_equal(cache.kernels.count, 3);
+    td_kernel_release(&cache, held);
+    td_kernel_cache_free(&cache);
+}
+
 static void a_misspelt_tile_style_is_an_error(void **state) {
     (void)state;
     td_device *device;
@@ -106,6 +135,7 @@ int main(void) {
         cmocka_unit_test(declines_what_it_would_get_wrong),
         cmocka_unit_test(a_bad_index_traps_and_names_its_command),
         cmocka_unit_test(programs_share_packed_weights_and_survive_failed_allocations),
+        cmocka_unit_test(a_full_cache_drops_the_longest_unused_kernel),
         cmocka_unit_test(a_misspelt_tile_style_is_an_error),
     };
     return cmocka_run_group_tests(tests, NULL, close_devices);
