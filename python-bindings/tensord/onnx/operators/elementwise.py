@@ -168,6 +168,8 @@ def cast(node: Node, x: Tensor, like: Tensor | None = None) -> Tensor:
 @operator("BitCast")
 def bit_cast(node: Node, x: Tensor) -> Tensor:
     dtype = node.dtype("to")
+    if "bool" in (x.dtype, dtype) and {x.dtype, dtype} <= {"bool", "int8", "uint8"}:
+        return t.cast(x, dtype)  # A bool is a byte that holds 0 or 1.
     return emit("TensorBitcast", dtype, x.shape, x, dtype)
 
 
