@@ -125,7 +125,7 @@ static void bind(td_cpu_call *call, const td_command *command, void *const *poin
     call->packed = NULL;
     call->input_count = command->input_count;
     for (int i = -1; i < command->input_count; i++) {
-        const td_operand *operand = i < 0 ? &command->output : &command->inputs[i];
+        const td_access *operand = i < 0 ? &command->output : &command->inputs[i];
         td_cpu_array *array = i < 0 ? &call->output : &call->inputs[i];
         *array = (td_cpu_array){NULL, operand->dtype, operand->view};
         if (operand->slot != TD_SLOT_IOTA && pointers)

@@ -243,7 +243,7 @@ static void print_term(td_source *source, const td_expression *expression, const
 void td_define_expression(td_source *source, const td_command *command, int first) {
     td_source_define(source, "OPERANDS", 1 + command->input_count - first);
     for (int i = first; i < command->input_count; i++) {
-        const td_operand *input = &command->inputs[i];
+        const td_access *input = &command->inputs[i];
         char name[24];
         snprintf(name, sizeof name, "input%d", 1 + i - first);
         if (input->slot == TD_SLOT_IOTA)

@@ -5,7 +5,7 @@
 
 enum { BLOCK_SCORES = 1 << 22 };
 
-static td_operand rows_of(td_operand operand, int64_t first, int64_t count) {
+static td_access rows_of(td_access operand, int64_t first, int64_t count) {
     int axis = operand.view.rank - 2;
     operand.view.offset += first * operand.view.strides[axis];
     operand.view.shape[axis] = count;
@@ -18,7 +18,7 @@ static uint8_t add_constant(td_command *command, td_dtype dtype, double value) {
         (td_term){TD_TERM_CONSTANT, 0, dtype, {0}, td_scalar_of(dtype, value)});
 }
 
-static uint8_t add_input(td_command *command, td_operand input) {
+static uint8_t add_input(td_command *command, td_access input) {
     uint8_t place = (uint8_t)command->input_count++;
     command->inputs[place] = input;
     return td_expression_add(&command->expression,
@@ -27,7 +27,7 @@ static uint8_t add_input(td_command *command, td_operand input) {
 
 /* scores = q @ k.mT * scale + mask, for the rows from `first` on, with -inf for keys not seen. */
 static void lower_scores(td_lowering *lowering, const td_command *attention,
-                         const td_operand *scores, int64_t first) {
+                         const td_access *scores, int64_t first) {
     int last = scores->view.rank - 1;
     int64_t rows = scores->view.shape[last - 1];
     td_dtype dtype = scores->dtype;
@@ -51,7 +51,7 @@ static void lower_scores(td_lowering *lowering, const td_command *attention,
         value = td_expression_add(terms, (td_term){TD_TERM_APPLY, TD_ADD, dtype, {value, mask}});
     }
     if (attention->settings.causal) {
-        td_operand index = {TD_SLOT_IOTA, TD_INT32, td_view_coordinate(&scores->view, last, 1)};
+        td_access index = {TD_SLOT_IOTA, TD_INT32, td_view_coordinate(&scores->view, last, 1)};
         uint8_t key = add_input(&product, index);
         index.view = td_view_coordinate(&scores->view, last - 1, 1);
         index.view.offset = first;
@@ -73,7 +73,7 @@ void td_lower_attention(td_lowering *lowering, const td_command *command) {
     int64_t block = TD_MIN(TD_MAX(BLOCK_SCORES / per_row, 1), rows);
     td_dtype dtype = td_accumulator_type(command->output.dtype);
     /* The softmax works in place: each work-item writes only elements that it alone reads. */
-    td_operand scores = {td_lower_scratch(lowering, dtype, per_row * block), dtype};
+    td_access scores = {td_lower_scratch(lowering, dtype, per_row * block), dtype};
     uint32_t scratch_count = lowering->scratch_count;
     for (int64_t first = 0; first < rows && !lowering->declined; first += block) {
         lowering->scratch_count = scratch_count;

@@ -58,7 +58,7 @@ void td_lower_scatter(td_lowering *lowering, const td_command *command) {
 
 /* A merge sort, with a launch for each doubling of the sorted runs. */
 void td_lower_argsort(td_lowering *lowering, const td_command *command) {
-    const td_operand *input = &command->inputs[0];
+    const td_access *input = &command->inputs[0];
     int last = input->view.rank - 1;
     int64_t length = input->view.shape[last], items = td_view_count(&input->view);
     uint32_t orders[2];

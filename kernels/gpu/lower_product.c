@@ -110,7 +110,7 @@ static void define_inside(td_source *source, const int64_t *sizes, int axes) {
 
 /* Returns false, having done nothing, if tiles do not suit the product. */
 static bool lower_tiled(td_lowering *lowering, const td_command *command, const product *p) {
-    const td_operand *left = &command->inputs[0];
+    const td_access *left = &command->inputs[0];
     td_dtype dtype = td_accumulator_type(left->dtype);
     tile shape = choose_tile(lowering->gpu, dtype, p->depthwise);
     int64_t width = panel_width(shape), columns = p->columns[0].shape[0];
@@ -168,8 +168,8 @@ static void lower_as_reduce(td_lowering *lowering, const td_command *command) {
     const td_view *output = &command->output.view;
     int rank = output->rank;
     td_dtype dtype = td_accumulator_type(command->inputs[0].dtype);
-    td_operand sums = {td_lower_scratch(lowering, dtype, td_view_count(output)), dtype,
-                       td_view_dense(rank, output->shape)};
+    td_access sums = {td_lower_scratch(lowering, dtype, td_view_count(output)), dtype,
+                      td_view_dense(rank, output->shape)};
     td_command reduce = {.primitive = TD_REDUCE,
                          .output = {sums.slot, dtype},
                          .input_count = 2,
@@ -354,7 +354,7 @@ static void define_pooling(td_source *source, const td_command *command, td_dtyp
 
 void td_lower_window(td_lowering *lowering, const td_command *command) {
     bool pool = command->primitive == TD_POOL;
-    const td_operand *input = &command->inputs[0], *weights = &command->inputs[!pool];
+    const td_access *input = &command->inputs[0], *weights = &command->inputs[!pool];
     td_dtype dtype = td_accumulator_type(input->dtype);
     int axes = input->view.rank - 2, first = pool ? 1 : 2;
     td_command whole = *command;

@@ -74,7 +74,7 @@ static int64_t define_reduced_walk(td_source *source, const td_command *command,
 
 /* Defines the walk over work-items, which have the shape and order of `key`. */
 static void define_kept_walk(td_source *source, const td_command *command, const td_view *key,
-                             int part_axis, const td_view *target, const td_operand *candidates) {
+                             int part_axis, const td_view *target, const td_access *candidates) {
     td_view views[TD_MAX_WALK_VIEWS];
     int count = td_operand_views(command, 0, views);
     if (candidates)
@@ -97,8 +97,8 @@ static bool finds_index(const td_command *command) {
 
 /* Returns where the results went: to the output, or to scratch memory in which the first reduced
  * axis counts the parts. The parts of an argmax are indices, which come back as `candidates`. */
-static td_operand reduce_once(td_lowering *lowering, const td_command *command,
-                              const td_operand *candidates) {
+static td_access reduce_once(td_lowering *lowering, const td_command *command,
+                             const td_access *candidates) {
     td_reduction reduction = command->settings.reduction;
     const td_expression *expression = &command->expression;
     td_dtype dtype = td_accumulator_type(expression->terms[expression->count - 1].dtype);
@@ -140,7 +140,7 @@ static td_operand reduce_once(td_lowering *lowering, const td_command *command,
         key.shape[axis] = axis == part_axis ? parts : command->output.view.shape[axis];
     if (part_axis >= 0)
         key.strides[part_axis] = innermost ? 0 : INT64_MAX;
-    td_operand target = command->output;
+    td_access target = command->output;
     if (parts > 1) {
         target.dtype = finds_index(command) ? TD_INT32 : dtype;
         target.slot = td_lower_scratch(lowering, target.dtype, items);
@@ -155,10 +155,10 @@ static td_operand reduce_once(td_lowering *lowering, const td_command *command,
 }
 
 void td_lower_reduce(td_lowering *lowering, const td_command *command) {
-    td_operand parts = reduce_once(lowering, command, NULL);
+    td_access parts = reduce_once(lowering, command, NULL);
     while (!td_view_same_shape(&parts.view, &command->output.view) && !lowering->declined) {
         if (finds_index(command)) {
-            td_operand candidates = parts;
+            td_access candidates = parts;
             parts = reduce_once(lowering, command, &candidates);
             continue;
         }
@@ -175,8 +175,8 @@ void td_lower_reduce(td_lowering *lowering, const td_command *command) {
 
 /* Scans each chunk of `input`. With `totals`, `output` gets each chunk's last value only. A chunk
  * starts from the element of `before` that precedes its own, if that is not NULL. */
-static void scan_chunks(td_lowering *lowering, const td_command *command, const td_operand *input,
-                        const td_operand *output, const td_operand *before, bool totals) {
+static void scan_chunks(td_lowering *lowering, const td_command *command, const td_access *input,
+                        const td_access *output, const td_access *before, bool totals) {
     int last = input->view.rank - 1;
     int64_t length = input->view.shape[last], chunks = TD_DIVIDE_UP(length, SCAN_CHUNK);
     td_dtype dtype = td_accumulator_type(input->dtype);
@@ -207,8 +207,8 @@ static void scan_chunks(td_lowering *lowering, const td_command *command, const 
                     (td_grid){td_text_scan, items, SCAN_CHUNK, (double)items * SCAN_CHUNK});
 }
 
-static void scan(td_lowering *lowering, const td_command *command, const td_operand *input,
-                 const td_operand *output) {
+static void scan(td_lowering *lowering, const td_command *command, const td_access *input,
+                 const td_access *output) {
     int last = input->view.rank - 1;
     if (input->view.shape[last] <= SCAN_CHUNK) {
         scan_chunks(lowering, command, input, output, NULL, false);
@@ -216,9 +216,9 @@ static void scan(td_lowering *lowering, const td_command *command, const td_oper
     }
     td_view shape = input->view;
     shape.shape[last] = TD_DIVIDE_UP(shape.shape[last], SCAN_CHUNK);
-    td_operand totals = {0, td_accumulator_type(input->dtype),
-                         td_view_dense(shape.rank, shape.shape)};
-    td_operand running = totals;
+    td_access totals = {0, td_accumulator_type(input->dtype),
+                        td_view_dense(shape.rank, shape.shape)};
+    td_access running = totals;
     totals.slot = td_lower_scratch(lowering, totals.dtype, td_view_count(&shape));
     running.slot = td_lower_scratch(lowering, totals.dtype, td_view_count(&shape));
     scan_chunks(lowering, command, input, &totals, NULL, true);
@@ -246,7 +246,7 @@ static void define_softmax(td_source *source, const td_command *command, td_dtyp
 }
 
 void td_lower_rows(td_lowering *lowering, const td_command *command) {
-    const td_operand *input = &command->inputs[0];
+    const td_access *input = &command->inputs[0];
     td_dtype dtype = td_accumulator_type(input->dtype);
     int last = input->view.rank - 1;
     int64_t length = input->view.shape[last], rows = td_view_count(&input->view) / length;

@@ -22,11 +22,11 @@
  * reads one. */
 #define TD_SLOT_IOTA UINT32_MAX
 
-typedef struct td_operand {
+typedef struct td_access {
     uint32_t slot; /* which of the program's buffers */
     td_dtype dtype;
     td_view view;
-} td_operand;
+} td_access;
 
 /* One element of any type, in its stored form from the first byte, with zeros after it. */
 typedef union td_scalar {
@@ -129,9 +129,9 @@ typedef struct td_command {
     td_primitive primitive;
     td_settings settings;
     td_view space; /* of a reduce; only its shape counts */
-    td_operand output;
+    td_access output;
     int input_count;
-    td_operand inputs[TD_MAX_INPUTS];
+    td_access inputs[TD_MAX_INPUTS];
     td_expression expression;
 } td_command;
 

@@ -70,7 +70,7 @@ static td_status open_socket(td_client *client, td_error *error) {
 static td_status read_greeting(td_client *client, td_request *request, td_error *error) {
     td_message *reply = &request->reply;
     TD_TRY(td_request_reply(request, error));
-    const td_node *session = td_get(reply, &reply->header, "session", TD_NODE_BIN);
+    const td_datum *session = td_get(reply, &reply->header, "session", TD_DATUM_BIN);
     client->lease = td_get_seconds(reply, &reply->header, "lease");
     if (!session || session->size != sizeof client->session || client->lease <= 0)
         return td_fail(error, TD_PROTOCOL_ERROR, "%s did not answer as a tensord server does",

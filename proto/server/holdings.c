@@ -95,7 +95,7 @@ td_status td_array_add(td_session *session, td_tensor *tensor, uint64_t *handle,
                        session->array_count);
     if (!server->first_free) {
         if (server->slots.count == UINT32_MAX ||
-            !td_vector_push(&server->slots, (td_slot){.generation = server->epoch}))
+            !td_vector_push(&server->slots, (td_handle_slot){.generation = server->epoch}))
             return td_out_of_memory(error);
         server->first_free = (uint32_t)server->slots.count;
     }
@@ -103,7 +103,7 @@ td_status td_array_add(td_session *session, td_tensor *tensor, uint64_t *handle,
     if (!array)
         return td_out_of_memory(error);
     *array = (td_resident){{.tensor = tensor}, session, server->first_free - 1};
-    td_slot *slot = &server->slots.items[array->index];
+    td_handle_slot *slot = &server->slots.items[array->index];
     server->first_free = slot->next_free;
     slot->array = array;
     LIST_INSERT_HEAD(&session->arrays, array, link);
@@ -116,7 +116,7 @@ td_status td_array_find(td_session *session, uint64_t handle, const td_tensor **
                         td_error *error) {
     td_server *server = session->server;
     uint32_t index = (uint32_t)handle;
-    const td_slot *slot = index < server->slots.count ? &server->slots.items[index] : NULL;
+    const td_handle_slot *slot = index < server->slots.count ? &server->slots.items[index] : NULL;
     if (!slot || !slot->array || slot->generation != handle >> 32)
         return td_fail(error, TD_STALE_HANDLE,
                        "the array %#" PRIx64 " has been freed, or was never on this server",
@@ -130,7 +130,7 @@ td_status td_array_find(td_session *session, uint64_t handle, const td_tensor **
 
 void td_array_remove(td_session *session, uint64_t handle) {
     td_server *server = session->server;
-    td_slot *slot = &server->slots.items[(uint32_t)handle];
+    td_handle_slot *slot = &server->slots.items[(uint32_t)handle];
     td_resident *array = slot->array;
     LIST_REMOVE(array, link);
     session->array_count--;

@@ -54,7 +54,7 @@ static td_status devices(td_job *job, td_writer *reply, td_error *error) {
 
 static td_status load(td_job *job, td_writer *reply, td_error *error) {
     td_message *message = &job->message;
-    if (td_node_find(&message->header, "size")) {
+    if (td_datum_find(&message->header, "size")) {
         uint64_t size = td_get_count(message, &message->header, "size");
         if (size > TD_MAX_MODULE_BYTES)
             return td_fail(error, TD_LIMIT_EXCEEDED,
@@ -136,7 +136,7 @@ static td_status call(td_job *job, td_writer *reply, td_error *error) {
 static td_status upload(td_job *job, td_writer *reply, td_error *error) {
     (void)reply;
     td_message *message = &job->message;
-    td_item tensor = td_get_item(message, td_node_find(&message->header, "tensor"));
+    td_item tensor = td_get_item(message, td_datum_find(&message->header, "tensor"));
     if (tensor.kind != TD_ITEM_TENSOR)
         td_message_reject(message, TD_PROTOCOL_ERROR, "\"tensor\" must be a tensor");
     job->options = td_get_options(message);

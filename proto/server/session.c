@@ -31,7 +31,7 @@ td_status td_session_open(td_server *server, const td_route *route, double lease
 }
 
 /* Takes the same time however many bytes match. */
-static bool knows_secret(const td_session *session, const td_node *claim) {
+static bool knows_secret(const td_session *session, const td_datum *claim) {
     if (claim->size != sizeof session->secret)
         return false;
     volatile uint8_t difference = 0;
@@ -42,7 +42,7 @@ static bool knows_secret(const td_session *session, const td_node *claim) {
 
 td_status td_session_find(td_server *server, const td_route *route, td_message *message,
                           td_session **out, td_error *error) {
-    const td_node *claim = td_get(message, &message->header, "session", TD_NODE_BIN);
+    const td_datum *claim = td_get(message, &message->header, "session", TD_DATUM_BIN);
     TD_TRY(td_message_check(message, error));
     if (!claim)
         return td_fail(error, TD_PROTOCOL_ERROR, "the header lacks \"session\"; say hello first");

@@ -42,10 +42,10 @@ typedef struct td_session {
     LIST_ENTRY(td_session) link;
 } td_session;
 
-typedef struct td_slot {
+typedef struct td_handle_slot {
     struct td_resident *array; /* NULL while free */
     uint32_t generation, next_free;
-} td_slot;
+} td_handle_slot;
 
 struct td_server {
     td_server_options options;
@@ -62,7 +62,7 @@ struct td_server {
     td_table routes; /* to td_session */
     LIST_HEAD(, td_session) sessions;
     td_table modules; /* hash to td_shared_module */
-    TD_VECTOR(td_slot) slots;
+    TD_VECTOR(td_handle_slot) slots;
     uint32_t first_free; /* a slot's index plus 1, or 0 */
     uint32_t epoch;      /* the first generation, so that another server's handles do not fit */
     td_table lines;      /* see order.h */

@@ -2,9 +2,9 @@
 #include "proto/wire/catalog.h"
 
 /* Finds an array, and makes room for what is read from its items. */
-static void *get_list(td_message *message, const td_node *map, const char *key, size_t item_size,
-                      const td_node **items, size_t *count) {
-    const td_node *array = td_get(message, map, key, TD_NODE_ARRAY);
+static void *get_list(td_message *message, const td_datum *map, const char *key, size_t item_size,
+                      const td_datum **items, size_t *count) {
+    const td_datum *array = td_get(message, map, key, TD_DATUM_ARRAY);
     void *memory = array ? td_message_allocate(message, array->size, item_size) : NULL;
     *items = memory ? array->items : NULL;
     *count = memory ? array->size : 0;
@@ -33,7 +33,7 @@ void td_put_devices(td_writer *writer, const td_remote_devices *devices) {
 
 td_remote_devices td_get_devices(td_message *message) {
     td_remote_devices out;
-    const td_node *header = &message->header, *nodes;
+    const td_datum *header = &message->header, *nodes;
     td_remote_device *devices =
         get_list(message, header, "devices", sizeof *devices, &nodes, &out.count);
     for (size_t i = 0; i < out.count; i++)
@@ -48,7 +48,7 @@ td_remote_devices td_get_devices(td_message *message) {
             .max_buffer_bytes = td_get_count(message, &nodes[i], "max_buffer_bytes")};
     const char **notes = get_list(message, header, "notes", sizeof *notes, &nodes, &out.note_count);
     for (size_t i = 0; i < out.note_count; i++)
-        notes[i] = td_node_text(message, &nodes[i], "notes");
+        notes[i] = td_datum_text(message, &nodes[i], "notes");
     out.devices = devices;
     out.notes = notes;
     return out;
@@ -78,16 +78,16 @@ static void put_parameter(td_writer *writer, const td_parameter *parameter) {
     td_put_close(writer, outer);
 }
 
-static td_remote_parameter get_parameter(td_message *message, const td_node *map) {
-    const td_node *shape = td_get(message, map, "shape", TD_NODE_ARRAY);
+static td_remote_parameter get_parameter(td_message *message, const td_datum *map) {
+    const td_datum *shape = td_get(message, map, "shape", TD_DATUM_ARRAY);
     td_remote_parameter out = {.name = td_get_text(message, map, "name", ""),
                                .type = td_get_text(message, map, "type", ""),
                                .dtype = td_get_dtype(message, map),
                                .rank = shape && shape->size <= TD_MAX_RANK ? (int)shape->size : -1};
     for (int axis = 0; axis < out.rank; axis++) {
-        const td_node *size = &shape->items[axis];
-        out.shape[axis] = size->kind == TD_NODE_INT ? size->integer : -1;
-        out.axis_names[axis] = size->kind == TD_NODE_STR ? size->data : NULL;
+        const td_datum *size = &shape->items[axis];
+        out.shape[axis] = size->kind == TD_DATUM_INT ? size->integer : -1;
+        out.axis_names[axis] = size->kind == TD_DATUM_STR ? size->data : NULL;
     }
     return out;
 }
@@ -99,9 +99,9 @@ static void put_parameters(td_writer *writer, const char *key, const td_paramete
         put_parameter(writer, &parameters[i]);
 }
 
-static const td_remote_parameter *get_parameters(td_message *message, const td_node *function,
+static const td_remote_parameter *get_parameters(td_message *message, const td_datum *function,
                                                  const char *key, size_t *count) {
-    const td_node *nodes;
+    const td_datum *nodes;
     td_remote_parameter *out = get_list(message, function, key, sizeof *out, &nodes, count);
     for (size_t i = 0; i < *count; i++)
         out[i] = get_parameter(message, &nodes[i]);
@@ -142,7 +142,7 @@ void td_put_module(td_writer *writer, const td_module *module, const char *hash)
 }
 
 td_remote_module td_get_module(td_message *message) {
-    const td_node *header = &message->header, *nodes;
+    const td_datum *header = &message->header, *nodes;
     td_remote_module out = {.name = td_get_text(message, header, "name", ""),
                             .hash = td_get_text(message, header, "module", "")};
     td_remote_function *functions =
@@ -154,13 +154,13 @@ td_remote_module td_get_module(td_message *message) {
         f->results = get_parameters(message, &nodes[i], "results", &f->result_count);
         f->writes_tensors = td_get_bool(message, &nodes[i], "writes_tensors");
     }
-    const td_node *pairs = td_get(message, header, "metadata", TD_NODE_MAP);
+    const td_datum *pairs = td_get(message, header, "metadata", TD_DATUM_MAP);
     td_remote_attribute *metadata =
         pairs ? td_message_allocate(message, pairs->size, sizeof *metadata) : NULL;
     out.metadata_count = metadata ? pairs->size : 0;
     for (size_t i = 0; i < out.metadata_count; i++) {
-        metadata[i].key = td_node_text(message, &pairs->items[2 * i], "metadata");
-        metadata[i].value = td_node_text(message, &pairs->items[2 * i + 1], "metadata");
+        metadata[i].key = td_datum_text(message, &pairs->items[2 * i], "metadata");
+        metadata[i].value = td_datum_text(message, &pairs->items[2 * i + 1], "metadata");
     }
     out.functions = functions;
     out.metadata = metadata;

@@ -61,9 +61,9 @@ td_status td_message_open(td_message *message, td_error *error) {
     }
     zmq_msg_t *frame = message->frames.items;
     td_bytes bytes = {zmq_msg_data(frame), zmq_msg_size(frame)};
-    TD_TRY(td_node_decode(bytes, &message->arena, &message->header, error));
+    TD_TRY(td_datum_decode(bytes, &message->arena, &message->header, error));
     drop_frame(frame);
-    if (message->header.kind != TD_NODE_MAP)
+    if (message->header.kind != TD_DATUM_MAP)
         return td_fail(error, TD_PROTOCOL_ERROR, "the header must be a map");
     message->id = td_get_count(message, &message->header, "id");
     uint64_t version = td_get_count(message, &message->header, "version");
@@ -80,7 +80,7 @@ td_status td_message_open(td_message *message, td_error *error) {
 void td_message_free(td_message *message) {
     td_frames_free(&message->frames);
     td_arena_free(&message->arena);
-    message->header = (td_node){0};
+    message->header = (td_datum){0};
 }
 
 void td_message_reject(td_message *message, td_status status, const char *format, ...) {
@@ -113,34 +113,37 @@ td_status td_message_finish(td_message *message, td_error *error) {
     return td_message_check(message, error);
 }
 
-const td_node *td_get(td_message *message, const td_node *map, const char *key, td_node_kind kind) {
+const td_datum *td_get(td_message *message, const td_datum *map, const char *key,
+                       td_datum_kind kind) {
     static const char *const names[] = {
-        [TD_NODE_BOOL] = "a bool",   [TD_NODE_INT] = "an integer below 2^63",
-        [TD_NODE_STR] = "a str",     [TD_NODE_BIN] = "a bin",
-        [TD_NODE_MAP] = "a map",     [TD_NODE_ARRAY] = "an array",
-        [TD_NODE_FLOAT] = "a number"};
-    const td_node *node = td_node_find(map, key);
-    if (!node || node->kind == kind || (kind == TD_NODE_FLOAT && node->kind == TD_NODE_INT))
-        return node;
+        [TD_DATUM_BOOL] = "a bool",   [TD_DATUM_INT] = "an integer below 2^63",
+        [TD_DATUM_STR] = "a str",     [TD_DATUM_BIN] = "a bin",
+        [TD_DATUM_MAP] = "a map",     [TD_DATUM_ARRAY] = "an array",
+        [TD_DATUM_FLOAT] = "a number"};
+    const td_datum *datum = td_datum_find(map, key);
+    if (!datum || datum->kind == kind || (kind == TD_DATUM_FLOAT && datum->kind == TD_DATUM_INT))
+        return datum;
     td_message_reject(message, TD_PROTOCOL_ERROR, "\"%s\" must be %s", key, names[kind]);
     return NULL;
 }
 
-bool td_get_bool(td_message *message, const td_node *map, const char *key) {
-    const td_node *node = td_get(message, map, key, TD_NODE_BOOL);
-    return node && node->integer;
+bool td_get_bool(td_message *message, const td_datum *map, const char *key) {
+    const td_datum *datum = td_get(message, map, key, TD_DATUM_BOOL);
+    return datum && datum->integer;
 }
 
-uint64_t td_get_count(td_message *message, const td_node *map, const char *key) {
-    const td_node *node = td_get(message, map, key, TD_NODE_INT);
-    if (node && node->integer < 0)
+uint64_t td_get_count(td_message *message, const td_datum *map, const char *key) {
+    const td_datum *datum = td_get(message, map, key, TD_DATUM_INT);
+    if (datum && datum->integer < 0)
         td_message_reject(message, TD_PROTOCOL_ERROR, "\"%s\" must not be negative", key);
-    return node && node->integer > 0 ? (uint64_t)node->integer : 0;
+    return datum && datum->integer > 0 ? (uint64_t)datum->integer : 0;
 }
 
-double td_get_seconds(td_message *message, const td_node *map, const char *key) {
-    const td_node *node = td_get(message, map, key, TD_NODE_FLOAT);
-    double seconds = !node ? 0 : node->kind == TD_NODE_INT ? (double)node->integer : node->real;
+double td_get_seconds(td_message *message, const td_datum *map, const char *key) {
+    const td_datum *datum = td_get(message, map, key, TD_DATUM_FLOAT);
+    double seconds = !datum                        ? 0
+                     : datum->kind == TD_DATUM_INT ? (double)datum->integer
+                                                   : datum->real;
     if (seconds >= 0)
         return seconds;
     td_message_reject(message, TD_INVALID_ARGUMENT, "\"%s\" must be 0 or more seconds, not %g", key,
@@ -148,17 +151,17 @@ double td_get_seconds(td_message *message, const td_node *map, const char *key) 
     return 0;
 }
 
-const char *td_node_text(td_message *message, const td_node *node, const char *what) {
-    if (node->kind == TD_NODE_STR && strlen(node->data) == node->size)
-        return node->data;
+const char *td_datum_text(td_message *message, const td_datum *datum, const char *what) {
+    if (datum->kind == TD_DATUM_STR && strlen(datum->data) == datum->size)
+        return datum->data;
     td_message_reject(message, TD_PROTOCOL_ERROR, "\"%s\" must be a str without zero bytes", what);
     return "";
 }
 
-const char *td_get_text(td_message *message, const td_node *map, const char *key,
+const char *td_get_text(td_message *message, const td_datum *map, const char *key,
                         const char *fallback) {
-    const td_node *node = td_node_find(map, key);
-    return node ? td_node_text(message, node, key) : fallback;
+    const td_datum *datum = td_datum_find(map, key);
+    return datum ? td_datum_text(message, datum, key) : fallback;
 }
 
 td_span td_get_span(td_message *message, size_t size) {

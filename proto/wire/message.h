@@ -2,7 +2,7 @@
 #ifndef TD_WIRE_MESSAGE_H
 #define TD_WIRE_MESSAGE_H
 
-#include "proto/wire/node.h"
+#include "proto/wire/datum.h"
 
 #include <zmq.h>
 
@@ -21,7 +21,7 @@ typedef struct td_message {
     td_frames frames; /* the header is the first */
     size_t next_frame;
     td_arena arena;
-    td_node header;
+    td_datum header;
     uint64_t id;       /* 0 for none */
     td_status status;  /* of the first thing that could not be read */
     char problem[160]; /* what that was */
@@ -38,15 +38,16 @@ void td_message_free(td_message *message);
 /* ---- Fields of a map, which may be NULL. A field that is absent reads as zero or `fallback`.
  * So does one of the wrong type, which is remembered and checked once. ---- */
 
-const td_node *td_get(td_message *message, const td_node *map, const char *key, td_node_kind kind);
-bool td_get_bool(td_message *message, const td_node *map, const char *key);
-uint64_t td_get_count(td_message *message, const td_node *map, const char *key);
-double td_get_seconds(td_message *message, const td_node *map, const char *key);
-const char *td_get_text(td_message *message, const td_node *map, const char *key,
+const td_datum *td_get(td_message *message, const td_datum *map, const char *key,
+                       td_datum_kind kind);
+bool td_get_bool(td_message *message, const td_datum *map, const char *key);
+uint64_t td_get_count(td_message *message, const td_datum *map, const char *key);
+double td_get_seconds(td_message *message, const td_datum *map, const char *key);
+const char *td_get_text(td_message *message, const td_datum *map, const char *key,
                         const char *fallback);
 
 /* A str without zero bytes, else "". `what` names it in the error. */
-const char *td_node_text(td_message *message, const td_node *node, const char *what);
+const char *td_datum_text(td_message *message, const td_datum *datum, const char *what);
 
 /* Remembers a problem, unless there is one already. */
 TD_PRINTF(3, 4)

@@ -49,7 +49,7 @@ void td_put_item(td_writer *writer, const char *key, const td_item *item) {
     }
 }
 
-int td_get_dtype(td_message *message, const td_node *map) {
+int td_get_dtype(td_message *message, const td_datum *map) {
     const char *name = td_get_text(message, map, "dtype", NULL);
     td_dtype dtype;
     if (name && td_dtype_parse(name, strlen(name), &dtype))
@@ -60,9 +60,9 @@ int td_get_dtype(td_message *message, const td_node *map) {
 }
 
 /* Reads "dtype" and "shape" as a tensor without data. Unit on failure. */
-static td_item get_layout(td_message *message, const td_node *map, size_t *size) {
+static td_item get_layout(td_message *message, const td_datum *map, size_t *size) {
     int dtype = td_get_dtype(message, map);
-    const td_node *sizes = td_get(message, map, "shape", TD_NODE_ARRAY);
+    const td_datum *sizes = td_get(message, map, "shape", TD_DATUM_ARRAY);
     if (dtype < 0 || !sizes) {
         td_message_reject(message, TD_PROTOCOL_ERROR,
                           "a map that is a value needs \"tuple\", \"handle\", or \"dtype\" and "
@@ -79,7 +79,7 @@ static td_item get_layout(td_message *message, const td_node *map, size_t *size)
     if (!shape)
         return (td_item){0};
     for (int axis = 0; axis < rank; axis++)
-        shape[axis] = sizes->items[axis].kind == TD_NODE_INT ? sizes->items[axis].integer : -1;
+        shape[axis] = sizes->items[axis].kind == TD_DATUM_INT ? sizes->items[axis].integer : -1;
     if (td_shape_bytes(dtype, rank, shape, size))
         return (td_item){TD_ITEM_TENSOR, .tensor = {dtype, rank, shape}};
     td_message_reject(message, TD_SHAPE_ERROR, "no tensor can have the shape %s",
@@ -87,7 +87,7 @@ static td_item get_layout(td_message *message, const td_node *map, size_t *size)
     return (td_item){0};
 }
 
-static td_item get_tensor(td_message *message, const td_node *map) {
+static td_item get_tensor(td_message *message, const td_datum *map) {
     size_t size = 0;
     td_item item = get_layout(message, map, &size);
     td_span *span = td_message_allocate(message, 1, sizeof *span);
@@ -98,9 +98,9 @@ static td_item get_tensor(td_message *message, const td_node *map) {
     return item;
 }
 
-static td_item get_array(td_message *message, const td_node *map) {
+static td_item get_array(td_message *message, const td_datum *map) {
     size_t size;
-    td_item layout = td_node_find(map, "shape") ? get_layout(message, map, &size) : (td_item){0};
+    td_item layout = td_datum_find(map, "shape") ? get_layout(message, map, &size) : (td_item){0};
     td_item item = {TD_ITEM_ARRAY, .array = {.device = td_get_text(message, map, "device", ""),
                                              .handle = td_get_count(message, map, "handle")}};
     if (layout.kind == TD_ITEM_TENSOR) {
@@ -111,7 +111,7 @@ static td_item get_array(td_message *message, const td_node *map) {
     return item;
 }
 
-static td_item get_items(td_message *message, td_item_kind kind, const td_node *array) {
+static td_item get_items(td_message *message, td_item_kind kind, const td_datum *array) {
     td_item *items = td_message_allocate(message, array->size, sizeof *items);
     if (!items)
         return (td_item){0};
@@ -120,21 +120,22 @@ static td_item get_items(td_message *message, td_item_kind kind, const td_node *
     return (td_item){kind, .list = {items, array->size}};
 }
 
-td_item td_get_item(td_message *message, const td_node *node) {
-    const td_node *fields;
-    switch (node ? node->kind : TD_NODE_NIL) {
-    case TD_NODE_NIL: break;
-    case TD_NODE_BOOL: return (td_item){TD_ITEM_BOOL, .boolean = node->integer};
-    case TD_NODE_INT: return (td_item){TD_ITEM_INT, .integer = node->integer};
-    case TD_NODE_FLOAT: return (td_item){TD_ITEM_FLOAT, .real = node->real};
-    case TD_NODE_STR: return (td_item){TD_ITEM_STR, .str = {node->data, node->size}};
-    case TD_NODE_ARRAY: return get_items(message, TD_ITEM_LIST, node);
-    case TD_NODE_MAP:
-        fields = td_get(message, node, "tuple", TD_NODE_ARRAY);
+td_item td_get_item(td_message *message, const td_datum *datum) {
+    const td_datum *fields;
+    switch (datum ? datum->kind : TD_DATUM_NIL) {
+    case TD_DATUM_NIL: break;
+    case TD_DATUM_BOOL: return (td_item){TD_ITEM_BOOL, .boolean = datum->integer};
+    case TD_DATUM_INT: return (td_item){TD_ITEM_INT, .integer = datum->integer};
+    case TD_DATUM_FLOAT: return (td_item){TD_ITEM_FLOAT, .real = datum->real};
+    case TD_DATUM_STR: return (td_item){TD_ITEM_STR, .str = {datum->data, datum->size}};
+    case TD_DATUM_ARRAY: return get_items(message, TD_ITEM_LIST, datum);
+    case TD_DATUM_MAP:
+        fields = td_get(message, datum, "tuple", TD_DATUM_ARRAY);
         if (fields)
             return get_items(message, TD_ITEM_TUPLE, fields);
-        return td_node_find(node, "handle") ? get_array(message, node) : get_tensor(message, node);
-    case TD_NODE_LARGE:
+        return td_datum_find(datum, "handle") ? get_array(message, datum)
+                                              : get_tensor(message, datum);
+    case TD_DATUM_LARGE:
         td_message_reject(message, TD_INVALID_ARGUMENT,
                           "an integer does not fit in 64 signed bits");
         break;
@@ -173,8 +174,8 @@ void td_put_arguments(td_writer *writer, const td_argument *arguments, size_t co
 }
 
 td_argument *td_get_arguments(td_message *message, size_t *count) {
-    const td_node *placed = td_get(message, &message->header, "args", TD_NODE_ARRAY);
-    const td_node *named = td_get(message, &message->header, "named", TD_NODE_MAP);
+    const td_datum *placed = td_get(message, &message->header, "args", TD_DATUM_ARRAY);
+    const td_datum *named = td_get(message, &message->header, "named", TD_DATUM_MAP);
     size_t placed_count = placed ? placed->size : 0, named_count = named ? named->size : 0;
     td_argument *arguments =
         td_message_allocate(message, placed_count + named_count, sizeof *arguments);
@@ -183,7 +184,7 @@ td_argument *td_get_arguments(td_message *message, size_t *count) {
         arguments[i].value = td_get_item(message, &placed->items[i]);
     for (size_t i = 0; arguments && i < named_count; i++)
         arguments[placed_count + i] =
-            (td_argument){td_node_text(message, &named->items[2 * i], "a key of named"),
+            (td_argument){td_datum_text(message, &named->items[2 * i], "a key of named"),
                           td_get_item(message, &named->items[2 * i + 1])};
     return arguments;
 }
@@ -204,7 +205,7 @@ void td_put_options(td_writer *writer, const td_request_options *options) {
 }
 
 td_request_options td_get_options(td_message *message) {
-    const td_node *header = &message->header;
+    const td_datum *header = &message->header;
     return (td_request_options){.device = td_get_text(message, header, "device", "auto"),
                                 .strict = td_get_bool(message, header, "strict"),
                                 .keep = td_get_bool(message, header, "keep"),
@@ -240,18 +241,18 @@ void td_put_result(td_writer *writer, const td_result *result, bool report) {
 }
 
 td_result td_get_result(td_message *message) {
-    const td_node *report = td_get(message, &message->header, "report", TD_NODE_MAP);
-    const td_node *list = td_get(message, report, "steps", TD_NODE_ARRAY);
+    const td_datum *report = td_get(message, &message->header, "report", TD_DATUM_MAP);
+    const td_datum *list = td_get(message, report, "steps", TD_DATUM_ARRAY);
     td_result_step *steps = list ? td_message_allocate(message, list->size, sizeof *steps) : NULL;
     for (size_t i = 0; steps && i < list->size; i++) {
-        const td_node *step = &list->items[i];
+        const td_datum *step = &list->items[i];
         steps[i] = (td_result_step){.device = td_get_text(message, step, "device", ""),
                                     .operations = td_get_text(message, step, "operations", ""),
                                     .reason = td_get_text(message, step, "reason", ""),
                                     .runs = td_get_count(message, step, "runs"),
                                     .seconds = td_get_seconds(message, step, "seconds")};
     }
-    return (td_result){.value = td_get_item(message, td_node_find(&message->header, "result")),
+    return (td_result){.value = td_get_item(message, td_datum_find(&message->header, "result")),
                        .units = td_get_count(message, report, "units"),
                        .seconds = td_get_seconds(message, report, "seconds"),
                        .planned = td_get_count(message, report, "planned"),
@@ -269,7 +270,7 @@ void td_put_error(td_writer *writer, const td_error *error) {
 }
 
 td_status td_get_error(td_message *message, td_error *error) {
-    const td_node *map = td_node_find(&message->header, "error");
+    const td_datum *map = td_datum_find(&message->header, "error");
     if (!map)
         return TD_OK;
     const char *status_name = td_get_text(message, map, "status", "");

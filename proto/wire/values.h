@@ -10,9 +10,9 @@
 /* The item must be one that td_item_check accepts. */
 void td_put_item(td_writer *writer, const char *key, const td_item *item);
 
-/* A NULL node is unit. The elements of a tensor stay in the frames: its `data` is only for
+/* A NULL datum is unit. The elements of a tensor stay in the frames: its `data` is only for
  * td_received_move, until the caller replaces it. */
-td_item td_get_item(td_message *message, const td_node *node);
+td_item td_get_item(td_message *message, const td_datum *datum);
 
 /* Works once. Makes each bool 0 or 1. */
 void td_received_move(td_message *message, const td_item *tensor, void *out);
@@ -33,6 +33,6 @@ void td_put_error(td_writer *writer, const td_error *error);
 TD_MUST_USE td_status td_get_error(td_message *message, td_error *error);
 
 /* An element type by its name, or -1 if the map has none. */
-int td_get_dtype(td_message *message, const td_node *map);
+int td_get_dtype(td_message *message, const td_datum *map);
 
 #endif

@@ -25,7 +25,7 @@ static inline td_frame *td_frame_of(td_value *registers) {
     return (td_frame *)registers - 1;
 }
 
-static inline const td_origin *td_call_origin(const td_call *call) {
+static inline const td_step_origin *td_call_origin(const td_call *call) {
     const td_routine *routine = td_frame_of(call->registers)->routine;
     return &routine->origins[call->step - routine->steps];
 }

@@ -34,10 +34,10 @@ typedef struct td_step {
     };
 } td_step;
 
-typedef struct td_origin {
+typedef struct td_step_origin {
     uint32_t instruction;
     uint32_t units_before; /* of the code that precedes the step */
-} td_origin;
+} td_step_origin;
 
 typedef struct td_routine {
     const td_step *steps;
@@ -45,7 +45,7 @@ typedef struct td_routine {
     /* The registers that hold an object or NULL, starting with the parameters among them. */
     uint32_t object_count, object_parameter_count;
     const uint16_t *objects;
-    const td_origin *origins; /* of each step */
+    const td_step_origin *origins; /* of each step */
     const td_function *function;
 } td_routine;
 

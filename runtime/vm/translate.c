@@ -11,11 +11,11 @@ typedef struct translator {
     const td_module *module;
     const td_function *function;
     TD_VECTOR(td_step) steps;
-    TD_VECTOR(td_origin) origins;
+    TD_VECTOR(td_step_origin) origins;
     TD_VECTOR(pending_jump) jumps;
     const td_basic_block *block;
-    td_origin origin; /* of the steps being emitted */
-    uint32_t units;   /* of the code up to and including the instructions being translated */
+    td_step_origin origin; /* of the steps being emitted */
+    uint32_t units;        /* of the code up to and including the instructions being translated */
     bool failed;
 } translator;
 
@@ -353,7 +353,7 @@ static void link_jumps(translator *t, const block_start *starts) {
         if (!jump->dying)
             continue;
         t->units = target.units;
-        t->origin = (td_origin){t->function->blocks[jump->target].first, target.units};
+        t->origin = (td_step_origin){t->function->blocks[jump->target].first, target.units};
         emit_releases(t, jump->dying);
         emit(t, (td_step){TD_STEP_JMP});
         aim(t, t->steps.count - 1, target.step, 0);
@@ -394,7 +394,8 @@ static bool translate(translator *t, td_arena *arena, td_routine *routine) {
     if (t->failed)
         return false;
     routine->steps = td_arena_copy(arena, t->steps.items, t->steps.count, sizeof(td_step));
-    routine->origins = td_arena_copy(arena, t->origins.items, t->steps.count, sizeof(td_origin));
+    routine->origins =
+        td_arena_copy(arena, t->origins.items, t->steps.count, sizeof(td_step_origin));
     return routine->steps && routine->origins;
 }
 

@@ -46,12 +46,12 @@ static void unlink_pending(td_node *node) {
     if (node->link.previous) {
         node->link.previous->next = node->link.next;
         node->link.next->previous = node->link.previous;
-        node->link = (td_link){0};
+        node->link = (td_ring){0};
     }
 }
 
 /* Chains of nodes are too long to free by recursion, so dead ones wait in a list. */
-static void drop(td_node *node, td_link **dead) {
+static void drop(td_node *node, td_ring **dead) {
     if (node && atomic_fetch_sub(&node->references, 1) == 1) {
         unlink_pending(node);
         node->link.next = *dead;
@@ -59,7 +59,7 @@ static void drop(td_node *node, td_link **dead) {
     }
 }
 
-static void drop_recipe(td_node *node, td_link **dead) {
+static void drop_recipe(td_node *node, td_ring **dead) {
     if (!node->recipe)
         return;
     drop(node->recipe->base, dead);
@@ -69,7 +69,7 @@ static void drop_recipe(td_node *node, td_link **dead) {
     node->recipe = NULL;
 }
 
-static void free_dead(td_link *dead) {
+static void free_dead(td_ring *dead) {
     while (dead) {
         td_node *node = (td_node *)dead;
         dead = dead->next;
@@ -83,13 +83,13 @@ static void free_dead(td_link *dead) {
 }
 
 void td_node_release(td_node *node) {
-    td_link *dead = NULL;
+    td_ring *dead = NULL;
     drop(node, &dead);
     free_dead(dead);
 }
 
 void td_node_settle(td_node *node, td_buffer *buffer) {
-    td_link *dead = NULL;
+    td_ring *dead = NULL;
     unlink_pending(node);
     node->state = TD_NODE_STORED;
     node->copies.items[node->copies.count++] = buffer;

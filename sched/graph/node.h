@@ -46,12 +46,12 @@ typedef struct td_recipe {
     td_site site;
 } td_recipe;
 
-typedef struct td_link {
-    struct td_link *previous, *next;
-} td_link;
+typedef struct td_ring {
+    struct td_ring *previous, *next;
+} td_ring;
 
 struct td_node {
-    td_link link; /* among its task's pending nodes, in the order recorded */
+    td_ring link; /* among its task's pending nodes, in the order recorded */
     atomic_long references;
     td_node_state state;
     td_origin origin;

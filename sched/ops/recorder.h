@@ -15,7 +15,7 @@ typedef struct td_recorder {
     td_folded *folded;
     const td_stop *stop;
     td_graph *scratch;
-    td_link pending; /* a ring */
+    td_ring pending; /* a ring */
     size_t recorded; /* nodes since its owner last set this to 0 */
 
     /* Of the current instruction: */

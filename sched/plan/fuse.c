@@ -50,7 +50,7 @@ static int read_term(const fuser *f, td_command *command, uint32_t value, const 
         for (int i = 0; i < expression->count; i++) {
             if (expression->terms[i].kind != TD_TERM_INPUT)
                 continue;
-            const td_operand *input = &command->inputs[expression->terms[i].arguments[0]];
+            const td_access *input = &command->inputs[expression->terms[i].arguments[0]];
             if (input->slot == slot && td_view_equal(&input->view, view))
                 return i;
         }
@@ -58,7 +58,7 @@ static int read_term(const fuser *f, td_command *command, uint32_t value, const 
             return -1;
         term = (td_term){TD_TERM_INPUT, .dtype = node->dtype,
                          .arguments = {(uint8_t)command->input_count}};
-        command->inputs[command->input_count++] = (td_operand){slot, node->dtype, *view};
+        command->inputs[command->input_count++] = (td_access){slot, node->dtype, *view};
     }
     if (expression->count == TD_MAX_TERMS)
         return -1;
@@ -114,13 +114,13 @@ static bool add_primitive(const fuser *f, td_command *command, uint32_t value) {
     if (command->input_count > 0 && command->input_count + count > f->max_inputs)
         return false;
     memmove(command->inputs + count, command->inputs,
-            (size_t)command->input_count * sizeof(td_operand));
+            (size_t)command->input_count * sizeof(td_access));
     for (int i = 0; i < command->expression.count; i++)
         if (command->expression.terms[i].kind == TD_TERM_INPUT)
             command->expression.terms[i].arguments[0] += count;
     for (int i = 0; i < count; i++)
         command->inputs[i] =
-            (td_operand){entry->edges[i], recipe->edges[i].dtype, recipe->edges[i].view};
+            (td_access){entry->edges[i], recipe->edges[i].dtype, recipe->edges[i].view};
     command->input_count += count;
     command->primitive = recipe->primitive;
     command->settings = recipe->settings;
@@ -138,7 +138,7 @@ static bool repeats(const td_view *view, const td_node *node) {
     return td_view_count(view) > td_view_count(&node->whole);
 }
 
-static bool join(const fuser *f, td_step *step, uint32_t value) {
+static bool join(const fuser *f, td_plan_step *step, uint32_t value) {
     const td_node *node = td_planner_node(f->planner, value);
     const td_recipe *recipe = node->recipe;
     int input = -1, found = 0;
@@ -176,12 +176,12 @@ static bool join(const fuser *f, td_step *step, uint32_t value) {
     return joined;
 }
 
-static void start(const fuser *f, td_step *step, uint32_t value) {
+static void start(const fuser *f, td_plan_step *step, uint32_t value) {
     const td_node *node = td_planner_node(f->planner, value);
     const td_recipe *recipe = node->recipe;
     td_command *command = &step->command;
-    *step = (td_step){.summary.value = value};
-    command->output = (td_operand){value, node->dtype, recipe->target};
+    *step = (td_plan_step){.summary.value = value};
+    command->output = (td_access){value, node->dtype, recipe->target};
     command->expression.terms[0] = (td_term){TD_TERM_RESULT, .dtype = node->dtype};
     if (recipe->primitive == TD_MAP || recipe->primitive == TD_REDUCE) {
         command->primitive = recipe->primitive;
@@ -235,7 +235,7 @@ static char *name_operations(const td_command *command) {
     return text.data;
 }
 
-static td_status finish(td_step *step, td_error *error) {
+static td_status finish(td_plan_step *step, td_error *error) {
     td_expression *expression = &step->command.expression;
     if (expression->count > 0) {
         td_expression draft = *expression;
@@ -287,9 +287,9 @@ td_status td_fuse(td_planner *planner) {
     td_free(f.readers);
     TD_TRY(status);
 
-    td_step *steps = planner->steps.items;
+    td_plan_step *steps = planner->steps.items;
     for (size_t low = 0, high = planner->steps.count; low + 1 < high; low++, high--) {
-        td_step held = steps[low];
+        td_plan_step held = steps[low];
         steps[low] = steps[high - 1];
         steps[high - 1] = held;
     }

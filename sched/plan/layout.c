@@ -13,7 +13,7 @@ typedef struct layout {
     td_view memory;
 } layout;
 
-static uint32_t block_of(const td_planner *planner, const td_operand *operand) {
+static uint32_t block_of(const td_planner *planner, const td_access *operand) {
     return planner->blocks[operand->slot].first;
 }
 
@@ -83,7 +83,7 @@ static bool preferred_strides(const td_command *command, td_view *out) {
     case TD_REDUCE: {
         int64_t most = 1;
         for (int i = 0; i < command->input_count; i++) {
-            const td_operand *input = &command->inputs[i];
+            const td_access *input = &command->inputs[i];
             if (input->slot != TD_SLOT_IOTA && distinct_elements(&input->view) > most) {
                 most = distinct_elements(&input->view);
                 *out = input->view;
@@ -114,7 +114,7 @@ static void note_wishes(layout *block, const td_view *whole, const td_command *c
     }
 }
 
-static td_status lay_out(const td_planner *planner, layout *layouts, td_operand *operand) {
+static td_status lay_out(const td_planner *planner, layout *layouts, td_access *operand) {
     if (operand->slot == TD_SLOT_IOTA)
         return TD_OK;
     uint32_t block = block_of(planner, operand);
@@ -133,10 +133,10 @@ static td_status choose(td_planner *planner, layout *layouts) {
         layouts[value].decided = !node->recipe || planner->blocks[value].result != TD_NO_VALUE;
         layouts[value].memory = node->whole;
     }
-    td_step *steps = planner->steps.items, *end = steps + planner->steps.count;
-    for (td_step *step = steps; step < end; step++) {
+    td_plan_step *steps = planner->steps.items, *end = steps + planner->steps.count;
+    for (td_plan_step *step = steps; step < end; step++) {
         for (int i = 0; i <= step->command.input_count; i++) {
-            const td_operand *operand = td_step_operand(step, i);
+            const td_access *operand = td_step_operand(step, i);
             layout *block =
                 operand->slot == TD_SLOT_IOTA ? NULL : &layouts[block_of(planner, operand)];
             if (block && !block->decided)
@@ -144,14 +144,14 @@ static td_status choose(td_planner *planner, layout *layouts) {
         }
     }
     /* A block is decided when it is first read, by which time its writers have had their say. */
-    for (td_step *step = steps; step < end; step++) {
+    for (td_plan_step *step = steps; step < end; step++) {
         for (int i = 0; i < step->command.input_count; i++)
             TD_TRY(lay_out(planner, layouts, &step->command.inputs[i]));
         layout *block = &layouts[block_of(planner, &step->command.output)];
         if (!block->decided)
             note_wishes(block, &block->memory, &step->command);
     }
-    for (td_step *step = steps; step < end; step++)
+    for (td_plan_step *step = steps; step < end; step++)
         TD_TRY(lay_out(planner, layouts, &step->command.output));
     return TD_OK;
 }

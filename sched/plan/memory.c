@@ -85,12 +85,12 @@ static td_status retire(assigner *a, uint32_t block) {
 static td_status assign_step(assigner *a, size_t index) {
     td_planner *planner = a->planner;
     td_plan *plan = planner->plan;
-    td_step *step = &planner->steps.items[index];
+    td_plan_step *step = &planner->steps.items[index];
     td_side side = step->summary.side;
     uint32_t blocks[TD_MAX_INPUTS + 1];
     int count = 0;
     for (int i = 0; i <= step->command.input_count; i++) {
-        td_operand *operand = td_step_operand(step, i);
+        td_access *operand = td_step_operand(step, i);
         if (operand->slot == TD_SLOT_IOTA)
             continue;
         uint32_t block = blocks[count++] = planner->blocks[operand->slot].first;

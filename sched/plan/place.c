@@ -1,7 +1,7 @@
 /* Placement: a step runs on the target device unless that declines it. */
 #include "sched/plan/planner.h"
 
-static const char *why_declined(const td_planner *planner, td_step *step) {
+static const char *why_declined(const td_planner *planner, td_plan_step *step) {
     const td_device *target = planner->plan->placement.devices[TD_ON_TARGET];
     uint32_t buffers = 0;
     for (int i = 0; i <= step->command.input_count; i++) {

@@ -4,25 +4,25 @@
 
 #include "sched/plan/plan.h"
 
-typedef struct td_step {
+typedef struct td_plan_step {
     /* An operand's slot is a position in the graph until td_assign_memory, and its view numbers
      * that value's elements in C order until td_choose_layouts. */
     td_command command;
     td_step_summary summary;
-} td_step;
+} td_plan_step;
 
 /* Memory that holds one value, and then each of the updates made to it in place. */
-typedef struct td_block {
-    uint32_t first;  /* the value that it holds first; only that one's td_block has the rest */
+typedef struct td_region {
+    uint32_t first;  /* the value that it holds first; only that one's td_region has the rest */
     uint32_t result; /* the wanted value that it ends with, or TD_NO_VALUE */
     size_t last_step;
-} td_block;
+} td_region;
 
 typedef struct td_planner {
     const td_graph *graph;
     td_plan *plan;
-    TD_VECTOR(td_step) steps;
-    td_block *blocks; /* for each value */
+    TD_VECTOR(td_plan_step) steps;
+    td_region *blocks; /* for each value */
     uint32_t blamed;
     td_error *error;
 } td_planner;
@@ -32,7 +32,7 @@ static inline const td_node *td_planner_node(const td_planner *planner, uint32_t
 }
 
 /* The command's inputs, and then its output. */
-static inline td_operand *td_step_operand(td_step *step, int index) {
+static inline td_access *td_step_operand(td_plan_step *step, int index) {
     return index < step->command.input_count ? &step->command.inputs[index] : &step->command.output;
 }
 

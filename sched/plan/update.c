@@ -8,13 +8,13 @@ static bool overlap(const td_view *a, const td_view *b) {
     return a_lowest <= b_highest && b_lowest <= a_highest;
 }
 
-static const td_graph_value *written(const td_planner *planner, const td_step *step) {
+static const td_graph_value *written(const td_planner *planner, const td_plan_step *step) {
     return &planner->graph->values.items[step->command.output.slot];
 }
 
 /* blocks[value].last_step is the last step that uses the value itself. */
 static bool may_overwrite(const td_planner *planner, size_t index) {
-    const td_step *step = &planner->steps.items[index];
+    const td_plan_step *step = &planner->steps.items[index];
     const td_command *command = &step->command;
     uint32_t base = written(planner, step)->base;
     const td_graph_value *entry = &planner->graph->values.items[base];
@@ -31,10 +31,10 @@ static bool may_overwrite(const td_planner *planner, size_t index) {
     return true;
 }
 
-static td_step copy_of_base(const td_planner *planner, const td_step *update) {
+static td_plan_step copy_of_base(const td_planner *planner, const td_plan_step *update) {
     const td_graph_value *entry = written(planner, update);
-    td_operand whole = {entry->base, entry->node->dtype, entry->node->whole};
-    td_step step = {
+    td_access whole = {entry->base, entry->node->dtype, entry->node->whole};
+    td_plan_step step = {
         .command = {TD_MAP, .output = whole, .input_count = 1, .inputs = {whole}},
         .summary = {.operations = td_duplicate("copy", 4), .value = update->summary.value}};
     step.command.output.slot = update->command.output.slot;
@@ -43,9 +43,9 @@ static td_step copy_of_base(const td_planner *planner, const td_step *update) {
 }
 
 static void find_last_steps(td_planner *planner, bool count_bases) {
-    td_block *blocks = planner->blocks;
+    td_region *blocks = planner->blocks;
     for (size_t index = 0; index < planner->steps.count; index++) {
-        td_step *step = &planner->steps.items[index];
+        td_plan_step *step = &planner->steps.items[index];
         for (int i = 0; i <= step->command.input_count; i++)
             if (td_step_operand(step, i)->slot != TD_SLOT_IOTA)
                 blocks[blocks[td_step_operand(step, i)->slot].first].last_step = index;
@@ -55,16 +55,16 @@ static void find_last_steps(td_planner *planner, bool count_bases) {
 }
 
 td_status td_order_updates(td_planner *planner) {
-    td_block *blocks = planner->blocks = td_new(td_block, planner->graph->values.count);
+    td_region *blocks = planner->blocks = td_new(td_region, planner->graph->values.count);
     if (!blocks)
         return td_out_of_memory(planner->error);
     for (uint32_t value = 0; value < planner->graph->values.count; value++)
-        blocks[value] = (td_block){value, TD_NO_VALUE};
+        blocks[value] = (td_region){value, TD_NO_VALUE};
     find_last_steps(planner, true);
 
     size_t copies = 0;
     for (size_t index = 0; index < planner->steps.count; index++) {
-        const td_step *step = &planner->steps.items[index];
+        const td_plan_step *step = &planner->steps.items[index];
         const td_graph_value *entry = written(planner, step);
         uint32_t value = step->command.output.slot;
         if (entry->node->recipe->base && may_overwrite(planner, index))
@@ -77,11 +77,11 @@ td_status td_order_updates(td_planner *planner) {
 
     if (!td_vector_reserve(&planner->steps, copies))
         return td_out_of_memory(planner->error);
-    td_step *steps = planner->steps.items;
+    td_plan_step *steps = planner->steps.items;
     bool named = true;
     size_t from = planner->steps.count, to = planner->steps.count += copies;
     while (to > from) {
-        const td_step *step = &steps[--to];
+        const td_plan_step *step = &steps[--to];
         steps[to] = steps[--from];
         uint32_t value = step->command.output.slot;
         if (written(planner, step)->node->recipe->base && blocks[value].first == value) {

@@ -76,9 +76,9 @@ static td_status report_steps(td_task *task, const td_plan *plan, const double *
 
 static td_status find_plan(td_task *task, td_plan **out, uint32_t *blamed, td_error *error) {
     td_graph *graph = &task->graph;
-    td_link *pending = &task->recorder.pending;
+    td_ring *pending = &task->recorder.pending;
     td_graph_clear(graph);
-    for (td_link *link = pending->next; link != pending; link = link->next)
+    for (td_ring *link = pending->next; link != pending; link = link->next)
         td_graph_add(graph, (td_node *)link);
     for (size_t i = 0; i < task->undo.count; i++)
         td_graph_spare(graph, task->undo.items[i].node);

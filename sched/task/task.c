@@ -22,7 +22,7 @@ td_status td_task_create(td_instance *instance, uint32_t function, const td_valu
     task->instance = td_instance_retain(instance);
     task->options = *options;
     task->returns = signature->returns;
-    td_link *ring = &task->recorder.pending;
+    td_ring *ring = &task->recorder.pending;
     task->recorder = (td_recorder){td_engine_cpu(instance->engine),
                                    &instance->folded,
                                    options->stop,

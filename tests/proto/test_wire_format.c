@@ -6,9 +6,9 @@
 
 #define BYTES(text) ((td_bytes){(const uint8_t *)(text), sizeof(text) - 1})
 
-static td_status decode(td_bytes bytes, td_node *out, size_t *used) {
+static td_status decode(td_bytes bytes, td_datum *out, size_t *used) {
     td_arena arena = {0};
-    td_status status = td_node_decode(bytes, &arena, out, &error);
+    td_status status = td_datum_decode(bytes, &arena, out, &error);
     if (used)
         *used = arena.used;
     td_arena_free(&arena);
@@ -30,13 +30,13 @@ static void every_form_of_number_is_read(void **state) {
                  {BYTES("\xd1\x7f\xff"), 32767},
                  {BYTES("\xd2\xff\xff\xff\xfe"), -2},
                  {BYTES("\xd3\x80\0\0\0\0\0\0\0"), INT64_MIN}};
-    td_node node;
+    td_datum node;
     for (size_t i = 0; i < TD_COUNT_OF(cases); i++) {
         OK(decode(cases[i].bytes, &node, NULL));
-        assert_true(node.kind == TD_NODE_INT && node.integer == cases[i].value);
+        assert_true(node.kind == TD_DATUM_INT && node.integer == cases[i].value);
     }
     OK(decode(BYTES("\xcf\x80\0\0\0\0\0\0\0"), &node, NULL));
-    assert_int_equal(node.kind, TD_NODE_LARGE);
+    assert_int_equal(node.kind, TD_DATUM_LARGE);
     OK(decode(BYTES("\xca\x3f\xc0\0\0"), &node, NULL));
     assert_true(node.real == 1.5);
     OK(decode(BYTES("\xcb\xc0\x04\0\0\0\0\0\0"), &node, NULL));
@@ -45,7 +45,7 @@ static void every_form_of_number_is_read(void **state) {
 
 static void declared_counts_and_depth_cost_nothing(void **state) {
     (void)state;
-    td_node node;
+    td_datum node;
     size_t used;
     FAILS(decode(BYTES("\xdd\xff\xff\xff\xff"), &node, &used), TD_PROTOCOL_ERROR, "too soon");
     FAILS(decode(BYTES("\xdb\xff\xff\xff\xff"), &node, &used), TD_PROTOCOL_ERROR, "too soon");

@@ -18,13 +18,13 @@ typedef struct td_candidate {
 } td_candidate;
 
 /* A launch within a batch. */
-typedef struct td_step {
+typedef struct td_dispatch {
     td_launch launch;
     td_backend_kernel *kernel;
     td_kernel_shape shape;
     td_backend_buffer *buffers[TD_MAX_KERNEL_BUFFERS];
     bool rebound; /* `buffers` changed since the step last ran */
-} td_step;
+} td_dispatch;
 
 extern const char td_backend_name[];
 
@@ -43,7 +43,7 @@ TD_MUST_USE td_status td_backend_complaints(td_error *error);
 TD_MUST_USE td_status td_backend_allocate(size_t size, td_backend_buffer **out, td_error *error);
 TD_MUST_USE td_status td_backend_compile(const char *text, const td_kernel_shape *shape,
                                          td_backend_kernel **out, td_error *error);
-TD_MUST_USE td_status td_backend_record(const td_step *steps, size_t count, td_bytes parameters,
+TD_MUST_USE td_status td_backend_record(const td_dispatch *steps, size_t count, td_bytes parameters,
                                         td_backend_batch **out, td_error *error);
 
 /* None accepts NULL. */
@@ -58,7 +58,7 @@ TD_MUST_USE td_status td_backend_read(td_backend_buffer *buffer, size_t offset, 
                                       size_t size, td_error *error);
 
 /* Runs the steps from `first` to before `end`. If not NULL, seconds[0] is for step `first`. */
-TD_MUST_USE td_status td_backend_submit(td_backend_batch *batch, const td_step *steps, size_t first,
-                                        size_t end, double *seconds, td_error *error);
+TD_MUST_USE td_status td_backend_submit(td_backend_batch *batch, const td_dispatch *steps,
+                                        size_t first, size_t end, double *seconds, td_error *error);
 
 #endif

@@ -36,7 +36,7 @@ struct object {
         };
         struct {
             td_backend_batch *batch;
-            td_step *steps;
+            td_dispatch *steps;
             binding *bindings;
             size_t step_count;
         };
@@ -191,7 +191,7 @@ static td_status add_step(object *batch, const td_launch *launch, size_t paramet
     kernel->references++;
     batch->bindings[batch->step_count].kernel = kernel;
     batch->steps[batch->step_count++] =
-        (td_step){*launch, kernel->kernel, kernel->shape, .rebound = true};
+        (td_dispatch){*launch, kernel->kernel, kernel->shape, .rebound = true};
     return TD_OK;
 }
 
@@ -199,7 +199,7 @@ td_status td_objects_record(const td_launch *launches, size_t count, td_bytes pa
                             uint64_t *out, td_error *error) {
     object *it;
     TD_TRY(create(BATCH, &it, error));
-    it->steps = td_new(td_step, count);
+    it->steps = td_new(td_dispatch, count);
     it->bindings = td_new(binding, count);
     td_status status = it->steps && it->bindings ? TD_OK : td_out_of_memory(error);
     for (size_t i = 0; i < count && !status; i++)
@@ -215,7 +215,7 @@ td_status td_objects_bind(uint64_t handle, const uint64_t *buffers, size_t slot_
     object *batch, *buffer;
     TD_TRY(find(handle, BATCH, &batch, error));
     for (size_t i = 0; i < batch->step_count; i++) {
-        td_step *step = &batch->steps[i];
+        td_dispatch *step = &batch->steps[i];
         uint64_t *bound = batch->bindings[i].handles;
         for (uint32_t j = 0; j < step->shape.buffer_count; j++) {
             uint32_t slot = step->launch.slots[j];

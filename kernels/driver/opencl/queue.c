@@ -50,7 +50,7 @@ td_status td_backend_read(td_backend_buffer *buffer, size_t offset, void *data, 
     return td_opencl_check(code, "read a buffer", error);
 }
 
-td_status td_backend_record(const td_step *steps, size_t count, td_bytes parameters,
+td_status td_backend_record(const td_dispatch *steps, size_t count, td_bytes parameters,
                             td_backend_batch **out, td_error *error) {
     td_backend_batch *batch = *out = td_allocate(1, sizeof *batch + count * sizeof(cl_mem));
     if (!batch)
@@ -74,7 +74,8 @@ void td_backend_free_batch(td_backend_batch *batch) {
     td_free(batch);
 }
 
-static td_status enqueue(const td_step *step, cl_mem parameters, cl_event *event, td_error *error) {
+static td_status enqueue(const td_dispatch *step, cl_mem parameters, cl_event *event,
+                         td_error *error) {
     cl_kernel kernel = step->kernel->kernel;
     for (cl_uint i = 0; i <= step->shape.buffer_count; i++) {
         cl_mem memory = i < step->shape.buffer_count ? step->buffers[i]->memory : parameters;
@@ -99,8 +100,8 @@ static double duration(cl_event event) {
     return end > start ? (double)(end - start) * 1e-9 : 0;
 }
 
-td_status td_backend_submit(td_backend_batch *batch, const td_step *steps, size_t first, size_t end,
-                            double *seconds, td_error *error) {
+td_status td_backend_submit(td_backend_batch *batch, const td_dispatch *steps, size_t first,
+                            size_t end, double *seconds, td_error *error) {
     cl_event events[TD_MAX_SUBMISSION_LAUNCHES];
     td_status status = TD_OK;
     cl_uint count = 0;

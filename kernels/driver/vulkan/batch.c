@@ -21,7 +21,7 @@ struct td_backend_batch {
 };
 
 /* Every launch binds TD_MAX_PARAMETER_BYTES, so that a shader may declare a block of any size. */
-static td_status upload_parameters(td_backend_batch *batch, const td_step *steps,
+static td_status upload_parameters(td_backend_batch *batch, const td_dispatch *steps,
                                    td_bytes parameters, td_error *error) {
     VkDeviceSize alignment = td_vulkan.properties.limits.minUniformBufferOffsetAlignment, size = 0;
     for (size_t i = 0; i < batch->count; i++) {
@@ -41,7 +41,7 @@ static td_status upload_parameters(td_backend_batch *batch, const td_step *steps
     return status;
 }
 
-static td_status allocate_sets(td_backend_batch *batch, const td_step *steps, td_error *error) {
+static td_status allocate_sets(td_backend_batch *batch, const td_dispatch *steps, td_error *error) {
     VkDescriptorPoolSize sizes[] = {{VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER, batch->count},
                                     {VK_DESCRIPTOR_TYPE_STORAGE_BUFFER, 0}};
     for (size_t i = 0; i < batch->count; i++)
@@ -61,7 +61,7 @@ static td_status allocate_sets(td_backend_batch *batch, const td_step *steps, td
     return td_vulkan_check(result, "allocate descriptors", error);
 }
 
-td_status td_backend_record(const td_step *steps, size_t count, td_bytes parameters,
+td_status td_backend_record(const td_dispatch *steps, size_t count, td_bytes parameters,
                             td_backend_batch **out, td_error *error) {
     td_backend_batch *batch = *out = td_allocate(1, sizeof *batch + count * sizeof(recording));
     if (!batch)
@@ -83,7 +83,7 @@ void td_backend_free_batch(td_backend_batch *batch) {
 }
 
 static void bind_buffers(const td_backend_batch *batch, const recording *kept,
-                         const td_step *step) {
+                         const td_dispatch *step) {
     VkDescriptorBufferInfo ranges[TD_MAX_KERNEL_BUFFERS + 1] = {
         {batch->parameters->buffer, kept->parameter_offset, TD_MAX_PARAMETER_BYTES}};
     VkWriteDescriptorSet writes[TD_MAX_KERNEL_BUFFERS + 1];
@@ -102,7 +102,7 @@ static void bind_buffers(const td_backend_batch *batch, const recording *kept,
     vkUpdateDescriptorSets(td_vulkan.device, step->shape.buffer_count + 1, writes, 0, NULL);
 }
 
-static void dispatch(VkCommandBuffer commands, const td_step *step, VkDescriptorSet set) {
+static void dispatch(VkCommandBuffer commands, const td_dispatch *step, VkDescriptorSet set) {
     const uint32_t *groups = step->launch.groups;
     vkCmdBindPipeline(commands, VK_PIPELINE_BIND_POINT_COMPUTE, step->kernel->pipeline);
     vkCmdBindDescriptorSets(commands, VK_PIPELINE_BIND_POINT_COMPUTE, step->kernel->layout, 0, 1,
@@ -122,7 +122,7 @@ static void stamp(VkCommandBuffer commands, size_t index) {
                         index);
 }
 
-static td_status record_commands(td_backend_batch *batch, const td_step *steps, size_t first,
+static td_status record_commands(td_backend_batch *batch, const td_dispatch *steps, size_t first,
                                  size_t end, bool timed, td_error *error) {
     recording *head = &batch->recordings[first];
     head->end = 0;
@@ -148,7 +148,7 @@ static td_status record_commands(td_backend_batch *batch, const td_step *steps, 
 }
 
 /* Updating a descriptor set spoils the command buffers that use it, for whichever submission. */
-static bool is_recorded(const td_backend_batch *batch, const td_step *steps, size_t first,
+static bool is_recorded(const td_backend_batch *batch, const td_dispatch *steps, size_t first,
                         size_t end, bool timed) {
     for (size_t i = first; i < end; i++)
         if (steps[i].rebound || batch->recordings[i].first != first)
@@ -169,8 +169,8 @@ static td_status read_times(size_t count, double *seconds, td_error *error) {
     return TD_OK;
 }
 
-td_status td_backend_submit(td_backend_batch *batch, const td_step *steps, size_t first, size_t end,
-                            double *seconds, td_error *error) {
+td_status td_backend_submit(td_backend_batch *batch, const td_dispatch *steps, size_t first,
+                            size_t end, double *seconds, td_error *error) {
     bool timed = seconds && td_vulkan.timestamp_bits;
     if (!is_recorded(batch, steps, first, end, timed))
         TD_TRY(record_commands(batch, steps, first, end, timed, error));

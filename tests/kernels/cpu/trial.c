@@ -60,9 +60,9 @@ static td_view lay_out(const td_view *shape, layout how) {
     return view;
 }
 
-static td_operand make_operand(trial *t, int slot, td_dtype dtype, const td_view *shape,
-                               layout how) {
-    td_operand operand = {(uint32_t)slot, dtype, lay_out(shape, how)};
+static td_access make_operand(trial *t, int slot, td_dtype dtype, const td_view *shape,
+                              layout how) {
+    td_access operand = {(uint32_t)slot, dtype, lay_out(shape, how)};
     int64_t lowest = 0, highest = -1, size = (int64_t)td_dtype_size(dtype);
     operand.view.offset = 0;
     if (td_view_count(shape))
@@ -103,7 +103,7 @@ void add_output(trial *t, td_dtype dtype, const td_view *shape, layout how) {
     t->command.output = make_operand(t, 0, dtype, shape, how);
 }
 
-static void *address(const trial *t, const td_operand *operand, int64_t number) {
+static void *address(const trial *t, const td_access *operand, int64_t number) {
     int64_t offset = operand->view.offset;
     uint32_t rest = (uint32_t)number;
     for (int axis = operand->view.rank - 1; axis >= 0; axis--) {
@@ -134,12 +134,12 @@ static void write_number(td_dtype dtype, void *at, double value) {
 }
 
 double get(const trial *t, int input, int64_t number) {
-    const td_operand *operand = input < 0 ? &t->command.output : &t->command.inputs[input];
+    const td_access *operand = input < 0 ? &t->command.output : &t->command.inputs[input];
     return read_number(operand->dtype, address(t, operand, number));
 }
 
 void put(const trial *t, int input, int64_t number, double value) {
-    const td_operand *operand = input < 0 ? &t->command.output : &t->command.inputs[input];
+    const td_access *operand = input < 0 ? &t->command.output : &t->command.inputs[input];
     write_number(operand->dtype, address(t, operand, number), value);
 }
 

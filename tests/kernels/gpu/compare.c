@@ -75,7 +75,7 @@ static uint64_t noise(void) {
     return state;
 }
 
-static td_operand make_operand(trial *t, uint32_t slot, td_dtype dtype, td_view view) {
+static td_access make_operand(trial *t, uint32_t slot, td_dtype dtype, td_view view) {
     int64_t lowest = 0, highest = 0;
     if (td_view_count(&view))
         td_view_extent(&view, &lowest, &highest);
@@ -93,7 +93,7 @@ static td_operand make_operand(trial *t, uint32_t slot, td_dtype dtype, td_view 
             memcpy(t->data[slot] + i * size, &bits, TD_MIN(size, sizeof bits));
     }
     view.offset += GUARD;
-    return (td_operand){slot, dtype, view};
+    return (td_access){slot, dtype, view};
 }
 
 trial trial_of(td_primitive primitive, td_dtype dtype, td_view output) {
@@ -109,7 +109,7 @@ void *add_input(trial *t, td_dtype dtype, td_view view) {
 }
 
 void add_iota(trial *t, td_view view) {
-    t->command.inputs[t->command.input_count++] = (td_operand){TD_SLOT_IOTA, TD_INT64, view};
+    t->command.inputs[t->command.input_count++] = (td_access){TD_SLOT_IOTA, TD_INT64, view};
 }
 
 static int add_term(trial *t, td_term term) {
