@@ -272,8 +272,17 @@ static void close_device(td_device *device) {
 
 td_status td_cpu_open(int threads, td_device **out, td_error *error) {
     static const td_device_calls calls = {
-        allocate_buffer, free_buffer, write_buffer, read_buffer, declines,
-        prepare,         run_program, discard,      lost,        close_device};
+        .allocate = allocate_buffer,
+        .free = free_buffer,
+        .write = write_buffer,
+        .read = read_buffer,
+        .declines = declines,
+        .prepare = prepare,
+        .run = run_program,
+        .discard = discard,
+        .lost = lost,
+        .close = close_device,
+    };
     *out = NULL;
     if (threads < 0 || threads > MAX_THREADS)
         return td_fail(

@@ -5,6 +5,7 @@
 
 #include "kernels/device/buffer.h"
 #include "kernels/device/info.h"
+#include "kernels/device/launch.h"
 #include "kernels/primitive/command.h"
 #include "runtime/base/stop.h"
 
@@ -47,6 +48,8 @@ typedef struct td_device_calls {
                          td_error *error);
     td_status (*run)(td_device *device, td_program *program, td_run *run, td_error *error);
     void (*discard)(td_device *device, td_program *program);
+    /* Runs a user's kernel. The cpu declines only native ones. */
+    td_status (*launch)(td_device *device, td_kernel_launch *launch, td_error *error);
     /* True once the device has failed for good. Calls then give TD_DEVICE_LOST; free, discard and
      * close still work. */
     bool (*lost)(const td_device *device);
