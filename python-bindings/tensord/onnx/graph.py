@@ -14,8 +14,9 @@ import onnx
 from tensord.errors import CompileError, Unsupported, VerifyError
 from tensord.onnx import model
 from tensord.onnx.registry import NEWEST_OPSET, OLDEST_OPSET, OPERATORS, Node, Schema
-from tensord.onnx.scalars import code
-from tensord.onnx.values import Tensor, Value, constant
+from tensord.onnx.values import Value
+from tensord.symbolic.scalars import code
+from tensord.symbolic.values import Tensor, constant
 
 Functions = Mapping[tuple[str, str, str], onnx.FunctionProto]
 _MAX_DEPTH = 64

@@ -10,9 +10,10 @@ import onnx
 import tensord.onnx.operators  # noqa: F401 - fills the registry
 from tensord.bytecode import Module, Parameter
 from tensord.errors import Unsupported
-from tensord.onnx import graph, scalars, values
+from tensord.onnx import graph, values
 from tensord.onnx.model import Source, declared_value, parameter, read
 from tensord.onnx.registry import NEWEST_OPSET
+from tensord.symbolic import scalars
 
 
 def import_model(model: Source) -> bytes:

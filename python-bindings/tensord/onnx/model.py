@@ -13,7 +13,8 @@ from onnx import numpy_helper
 from tensord import _native
 from tensord.bytecode import TENSOR, Parameter, Register, list_of
 from tensord.errors import Unsupported, VerifyError
-from tensord.onnx.values import MAX_RANK, Array, Maybe, Tensor, TensorSequence, Value
+from tensord.onnx.values import Maybe, TensorSequence, Value
+from tensord.symbolic.values import MAX_RANK, Array, Tensor
 
 Source = str | os.PathLike[str] | bytes | onnx.ModelProto
 

@@ -8,11 +8,13 @@ import onnx
 
 from tensord.bytecode import TENSOR, Label, Register
 from tensord.errors import Unsupported
-from tensord.onnx import model, scalars, values
-from tensord.onnx import tensors as t
+from tensord.onnx import model, values
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Int, Scalar, code
-from tensord.onnx.values import Maybe, Tensor, TensorSequence, Value, emit
+from tensord.onnx.values import Maybe, TensorSequence, Value
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import Int, Scalar, code
+from tensord.symbolic.values import Tensor, constant, emit
 
 # Given the iteration's number, the state, and the label that ends the loop; gives the next state
 # followed by the tensors to collect.
@@ -111,7 +113,7 @@ def loop(
 
     count = limit.index() if limit else t.END
     collected = len(graph.output) - 1 - len(initial)
-    state, lists = iterate(count, [condition or values.constant(True), *initial], body, collected)
+    state, lists = iterate(count, [condition or constant(True), *initial], body, collected)
     declared = graph.output[len(state) :]
     finals = list(map(_as_declared, state[1:], graph.output[1:]))
     return finals + [stacked(x, 0, info.type) for x, info in zip(lists, declared, strict=True)]

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from tensord.errors import Unsupported
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.operators.reduction import limits
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Int, list_operand
-from tensord.onnx.values import Tensor, emit, shape_of
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import Int, list_operand
+from tensord.symbolic.values import Tensor, emit, shape_of
 
 
 @dataclass

@@ -8,10 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from tensord.errors import Unsupported
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.values import Tensor, Value, emit, is_float
+from tensord.onnx.values import Value
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.values import Tensor, emit, is_float
 
 _SAME_NAME = (
     *("Abs", "Acos", "Acosh", "Asin", "Asinh", "Atan", "Atanh", "Ceil", "Cos", "Cosh", "Exp"),

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from tensord.errors import Unsupported
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.operators.shape import as_matrix
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Int, Scalar, code
-from tensord.onnx.values import Tensor, is_float
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import Int, Scalar, code
+from tensord.symbolic.values import Tensor, is_float
 
 _COMBINE = {"none": "last", "add": "sum", "mul": "prod", "max": "max", "min": "min", "mean": "sum"}
 

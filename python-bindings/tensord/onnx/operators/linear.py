@@ -8,11 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.operators.shape import repeat
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.values import Tensor, Value, emit, is_float
+from tensord.onnx.values import Value
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.values import Tensor, emit, is_float
 
 
 @operator("MatMul")

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.operators.convolution import add_bias, lp_norm
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.values import Tensor, emit
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.values import Tensor, emit
 
 
 def _moments(x: Tensor, axes: Sequence[int], keep: bool) -> tuple[Tensor, Tensor]:

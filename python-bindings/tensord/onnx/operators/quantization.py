@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.operators.convolution import add_bias, convolve
 from tensord.onnx.operators.shape import repeat
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.values import Tensor
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.values import Tensor
 
 
 def _along(parameter: Tensor, x: Tensor, axis: int, block: int = 0) -> Tensor:

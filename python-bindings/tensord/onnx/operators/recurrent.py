@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import onnx
 
 from tensord.errors import Unsupported
-from tensord.onnx import tensors as t
 from tensord.onnx.operators.control import iterate, stacked
 from tensord.onnx.operators.elementwise import ACTIVATIONS
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Int, Scalar
-from tensord.onnx.values import Tensor, Value
+from tensord.onnx.values import Value
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import Int, Scalar
+from tensord.symbolic.values import Tensor
 
 Activation = Callable[[Tensor], Tensor]
 

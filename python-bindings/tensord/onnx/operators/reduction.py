@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from tensord.bytecode import Register
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.operators.shape import as_matrix, attribute_or_input
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Ints, Scalar, code
-from tensord.onnx.values import Tensor, constant, emit, is_float
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import Ints, Scalar, code
+from tensord.symbolic.values import Tensor, constant, emit, is_float
 
 # Reduces a tensor over a node's axes; the flag keeps them whatever the node says.
 Reducer = Callable[[str, Tensor, bool], Tensor]

@@ -9,11 +9,11 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Int, Number, ceil, floor, single
-from tensord.onnx.values import MAX_RANK, Tensor, constant, is_float
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import Int, Number, ceil, floor, single
+from tensord.symbolic.values import MAX_RANK, Tensor, constant, is_float
 
 _TRANSFORMS = (
     *("asymmetric", "half_pixel", "half_pixel_symmetric", "pytorch_half_pixel"),

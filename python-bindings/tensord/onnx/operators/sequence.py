@@ -7,12 +7,14 @@ import functools
 import onnx
 
 from tensord.bytecode import INT, TENSOR, Operand, Register, list_of
-from tensord.onnx import model, scalars, values
-from tensord.onnx import tensors as t
+from tensord.onnx import model, values
 from tensord.onnx.operators.control import stacked
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Int, Scalar, code
-from tensord.onnx.values import Maybe, Tensor, TensorSequence, Value, emit
+from tensord.onnx.values import Maybe, TensorSequence, Value
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import Int, Scalar, code
+from tensord.symbolic.values import Tensor, common_shape, constant, emit
 
 
 def _length(items: TensorSequence | Maybe) -> Scalar:
@@ -46,7 +48,7 @@ def empty(node: Node) -> TensorSequence:
 
 @operator("SequenceConstruct")
 def construct(node: Node, *items: Tensor) -> TensorSequence:
-    shape = functools.reduce(values.common_shape, (item.shape for item in items))
+    shape = functools.reduce(common_shape, (item.shape for item in items))
     source = code().new_list(TENSOR, [item.operand() for item in items])
     return TensorSequence(t.common_type(*items), shape, source)
 
@@ -70,7 +72,7 @@ def insert(node: Node, items: TensorSequence, x: Tensor, given: Tensor | None = 
 
 @operator("SequenceErase")
 def erase(node: Node, items: TensorSequence, given: Tensor | None = None) -> Value:
-    place = _position(items, given or values.constant(-1), 0)
+    place = _position(items, given or constant(-1), 0)
     return values.held_in(items, _splice(items, place, place + 1, []))
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from tensord.bytecode import INT, Register
 from tensord.errors import Unsupported
-from tensord.onnx import model, scalars
-from tensord.onnx import tensors as t
+from tensord.onnx import model
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Int, Ints, Scalar, code
-from tensord.onnx.values import Tensor, constant, emit, from_ints, is_float
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import Int, Ints, Scalar, code
+from tensord.symbolic.values import Tensor, constant, emit, from_ints, is_float
 
 
 def attribute_or_input(node: Node, name: str, given: Tensor | None) -> Ints:

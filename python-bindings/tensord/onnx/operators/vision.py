@@ -7,13 +7,24 @@ import itertools
 from collections.abc import Sequence
 
 from tensord.bytecode import FLOAT, INT, Label, Register, list_of
-from tensord.onnx import scalars
-from tensord.onnx import tensors as t
 from tensord.onnx.operators.control import iterate, stacked
 from tensord.onnx.operators.resize import cubic_weights
 from tensord.onnx.registry import Node, operator
-from tensord.onnx.scalars import Int, Number, Scalar, code, less, maximum, minimum, operand, truth
-from tensord.onnx.values import Tensor, Value, from_ints, is_float
+from tensord.onnx.values import Value
+from tensord.symbolic import scalars
+from tensord.symbolic import tensors as t
+from tensord.symbolic.scalars import (
+    Int,
+    Number,
+    Scalar,
+    code,
+    less,
+    maximum,
+    minimum,
+    operand,
+    truth,
+)
+from tensord.symbolic.values import Tensor, from_ints, is_float
 
 
 def _reflect(places: Tensor, size: Int, corners: bool) -> Tensor:

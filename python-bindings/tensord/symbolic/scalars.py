@@ -1,7 +1,7 @@
-"""Numbers that are known at import, or else computed by scalar bytecode.
+"""Numbers that are known while code is emitted, or else computed by scalar bytecode.
 
 Arithmetic on Python numbers stays in Python; once a Scalar takes part, it emits instructions into
-the function being imported. Truth values are the ints 0 and 1.
+the current function. Truth values are the ints 0 and 1.
 """
 
 from __future__ import annotations
@@ -24,8 +24,18 @@ def code() -> Function:
 
 
 @contextmanager
+def emitting(function: Function) -> Iterator[None]:
+    """Makes this the current function."""
+    token = target.set(function)
+    try:
+        yield
+    finally:
+        target.reset(token)
+
+
+@contextmanager
 def uncertain() -> Iterator[None]:
-    """Marks code that may never run, so that a certain failure in it is no defect of the model."""
+    """Marks code that may never run, so that a certain failure in it is no error yet."""
     token = _uncertain.set(True)
     try:
         yield
@@ -71,12 +81,12 @@ class Scalar:
         return _emit("Abs", self)
 
     def __bool__(self) -> bool:
-        raise TypeError("this number is not known until the model runs")
+        raise TypeError("this number is not known until the code runs")
 
 
 Int: TypeAlias = int | Scalar
 Number: TypeAlias = int | float | Scalar
-# A list<int> register stands for ints whose very count is not known at import.
+# A list<int> register stands for ints whose very count is not known yet.
 Ints: TypeAlias = Sequence[Int] | Register
 
 
@@ -92,7 +102,7 @@ def list_operand(values: Ints) -> Operand:
 
 
 def static(values: Ints) -> list[int] | None:
-    """The values, if all are known at import."""
+    """The values, if all are known."""
     if isinstance(values, Register):
         return None
     known = [value for value in values if isinstance(value, int)]
@@ -195,7 +205,7 @@ def product(values: Iterable[Int]) -> Int:
 
 
 def require(condition: Int, message: str, error: type[Exception] = ValueError) -> None:
-    """Fails unless the condition holds: at import if that is certain, else when the model runs."""
+    """Fails unless the condition holds: at once if that is certain, else when the code runs."""
     if isinstance(condition, int):
         if condition:
             return

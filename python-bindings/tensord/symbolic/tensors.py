@@ -10,17 +10,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tensord.bytecode import FLOAT, TENSOR, Operand, Register
-from tensord.onnx import scalars
-from tensord.onnx.scalars import Int, Ints, Number, Scalar, code, list_operand, static
-from tensord.onnx.values import (
+from tensord.symbolic import scalars
+from tensord.symbolic.scalars import Int, Ints, Number, Scalar, code, list_operand, static
+from tensord.symbolic.values import (
     FOLD_LIMIT,
     SCALAR_LIMIT,
     SCALAR_TYPES,
     Array,
     Shape,
     Tensor,
-    alternatives,
     as_objects,
+    common_shape,
     constant,
     emit,
     fold,
@@ -196,7 +196,7 @@ def iota(count: Int) -> Tensor:
 
 
 def tabulate(count: Int, function: Callable[[Int], Number], dtype: str) -> Tensor:
-    """The vector of function(0), function(1), ..., computed by scalar code if not at import."""
+    """The vector of function(0), function(1), ..., computed by scalar code if need be."""
     if isinstance(count, int) and count <= FOLD_LIMIT:
         mark = code().mark()
         if count == 0 or not isinstance(function(0), Scalar):
@@ -434,6 +434,12 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
 def branch(condition: Int, first: Callable[[], Tensor], second: Callable[[], Tensor]) -> Tensor:
     """What `first` emits if the condition is not 0, else what `second` does."""
-    (result,) = alternatives(condition, lambda: [first()], lambda: [second()])
-    assert isinstance(result, Tensor)
-    return result
+    if isinstance(condition, int):
+        return first() if condition else second()
+    with scalars.uncertain(), code().if_(scalars.truth(condition)) as otherwise:
+        this = first()
+        result = code().variable(this.operand())
+        otherwise()
+        that = second()
+        code().assign(result, that.operand())
+    return Tensor(common_type(this, that), common_shape(this.shape, that.shape), result)
