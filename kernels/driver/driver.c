@@ -379,3 +379,30 @@ td_status td_driver_run(td_driver *driver, uint64_t batch, const uint64_t *buffe
     TD_TRY(begin_turn(driver, &mine, stop, error));
     return end_turn(driver, &mine, run(driver, batch, buffers, slot_count, stop, seconds, error));
 }
+
+static td_status run_native(td_driver *driver, const td_native_kernel *kernel,
+                            const td_native_grid *grid, td_bytes arguments, const td_stop *stop,
+                            uint32_t *compiled, td_error *error) {
+    td_reply reply;
+    td_request select = {TD_REQUEST_SELECT, .number = kernel->language};
+    TD_TRY(td_stop_check(stop, error));
+    TD_TRY(add_payload(driver, &select, kernel->entry, strlen(kernel->entry) + 1, error));
+    TD_TRY(add_payload(driver, &select, kernel->code.data, kernel->code.size, error));
+    TD_TRY(td_process_ask(&driver->process, select, REQUEST_SECONDS, stop, &reply, error));
+    *compiled += reply.value != 0;
+    td_request launch = {TD_REQUEST_LAUNCH};
+    TD_TRY(td_stop_check(stop, error));
+    TD_TRY(add_payload(driver, &launch, grid, sizeof *grid, error));
+    TD_TRY(add_payload(driver, &launch, arguments.data, arguments.size, error));
+    return td_process_ask(&driver->process, launch, INFINITY, stop, &reply, error);
+}
+
+td_status td_driver_run_native(td_driver *driver, const td_native_kernel *kernel,
+                               const td_native_grid *grid, const td_native_argument *arguments,
+                               size_t count, const td_stop *stop, uint32_t *compiled,
+                               td_error *error) {
+    turn mine;
+    td_bytes bytes = {(const uint8_t *)arguments, count * sizeof *arguments};
+    TD_TRY(begin_turn(driver, &mine, stop, error));
+    return end_turn(driver, &mine, run_native(driver, kernel, grid, bytes, stop, compiled, error));
+}

@@ -52,6 +52,33 @@ typedef struct td_launch {
     double work; /* rough arithmetic operations, so that no submission trips a watchdog */
 } td_launch;
 
+typedef enum td_language { TD_LANGUAGE_OPENCL, TD_LANGUAGE_GLSL, TD_LANGUAGE_SPIRV } td_language;
+
+/* A kernel as its author wrote it, with whatever parameters it declares. */
+typedef struct td_native_kernel {
+    td_language language;
+    const char *entry; /* empty for the only one */
+    td_bytes code;
+} td_native_kernel;
+
+typedef struct td_native_grid {
+    uint64_t dimensions; /* 1 to 3; the sizes past them are 1 */
+    uint64_t items[3];   /* none is 0 */
+    uint64_t group[3];   /* all 0 to leave it to the kernel or the driver */
+} td_native_grid;
+
+enum { TD_NATIVE_INTEGER, TD_NATIVE_FLOAT, TD_NATIVE_ARRAY };
+
+typedef struct td_native_argument {
+    uint32_t kind, dtype;
+    union {
+        int64_t integer;
+        double real;
+        uint64_t buffer; /* 0 for an empty array */
+    };
+    uint64_t size; /* an array's bytes, from the start of its buffer */
+} td_native_argument;
+
 typedef struct td_driver td_driver;
 
 /* Fills up to `capacity` entries. With no device, fails with TD_NOT_FOUND and says what to install.
@@ -95,6 +122,14 @@ TD_MUST_USE td_status td_driver_record(td_driver *driver, const td_launch *launc
 TD_MUST_USE td_status td_driver_run(td_driver *driver, uint64_t batch, const uint64_t *buffers,
                                     size_t slot_count, const td_stop *stop, double *seconds,
                                     td_error *error);
+
+/* Checks the arguments against the kernel's parameters, runs it and waits. The driver keeps the
+ * kernels that it ran last; adds 1 to `*compiled` if this was not among them. */
+TD_MUST_USE td_status td_driver_run_native(td_driver *driver, const td_native_kernel *kernel,
+                                           const td_native_grid *grid,
+                                           const td_native_argument *arguments, size_t count,
+                                           const td_stop *stop, uint32_t *compiled,
+                                           td_error *error);
 
 /* Frees a buffer, a kernel or a batch, without waiting for another thread's call. Accepts 0. */
 void td_driver_free(td_driver *driver, uint64_t handle);

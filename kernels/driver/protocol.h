@@ -31,6 +31,8 @@ typedef enum td_request_kind {
     TD_REQUEST_RUN,      /* handle; number: 1 for times; payload: buffer handles -> as RESUME */
     TD_REQUEST_RESUME,   /* one submission -> value: launches run; window: the seconds of each */
     TD_REQUEST_FREE,     /* handle */
+    TD_REQUEST_SELECT,   /* number: a language; payload: entry, zero, code -> value: 1 if compiled */
+    TD_REQUEST_LAUNCH,   /* of the selected kernel; payload: td_native_grid, then the arguments */
 } td_request_kind;
 
 typedef struct td_kernel_shape {
