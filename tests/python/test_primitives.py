@@ -106,12 +106,14 @@ def servers():
         server.close()
 
 
-def check_placement(case, function, device, inputs):
+def check_placement(case, function, setting, inputs):
     """Runs the case, strictly unless the device declines what it may."""
+    device, weak = setting.device, "TENSORD_WEAK_DEVICE=1" in setting.environment
     try:
         report = function.options(device=device, strict=True).explain(*inputs)
-    except td.Unsupported:
-        if device not in case.declined_by:
+    except td.Unsupported as error:
+        lacks_the_type = weak and re.search("has no (64-bit integers|float64)", str(error))
+        if device not in case.declined_by and not lacks_the_type:
             raise
         report = function.options(device=device).explain(*inputs)
         fallbacks = [step for step in report.steps if step.device == "cpu"]
@@ -127,16 +129,15 @@ def check_placement(case, function, device, inputs):
 def run(case, server):
     program = case.program()
     function = server.client.load(program.assemble())["main"]
-    device = server.setting.device
     if program.raises:
         with pytest.raises(program.raises[0], match=program.raises[1]):
-            function.options(device=device, strict=True)(*program.inputs)
+            check_placement(case, function, server.setting, program.inputs)
         return
     if not case.large and not server.setting.simulated:
         # The same plan then runs in buffers that are full of NaN.
         poisoned = [np.full_like(x, np.nan) if is_inexact(x.dtype) else x for x in program.inputs]
-        check_placement(case, function, device, poisoned)
-    results = check_placement(case, function, device, program.inputs)
+        check_placement(case, function, server.setting, poisoned)
+    results = check_placement(case, function, server.setting, program.inputs)
     pairs = zip(program.expectations, results, strict=True)
     if mistakes := [line for expected, result in pairs for line in expected.mistakes(result)]:
         pytest.fail("\n".join(mistakes), pytrace=False)
