@@ -56,20 +56,37 @@ static td_status parse_const(td_parser *parser) {
     return td_parse_constant(parser, NULL, &symbol->index);
 }
 
-static td_status declare_function(td_parser *parser, bool exported) {
+static td_status declare_function(td_parser *parser, td_signature signature) {
     td_symbol *symbol;
     TD_TRY(td_parse_definition(parser, &parser->function_names, "function", parser->functions.count,
                                &symbol));
-    td_function function = {{symbol->name, exported}};
+    signature.name = symbol->name;
+    td_function function = {signature};
     return td_parser_need(parser, td_vector_push(&parser->functions, function));
 }
 
 static td_status declare_exported(td_parser *parser) {
-    return declare_function(parser, true);
+    return declare_function(parser, (td_signature){.exported = true});
 }
 
 static td_status declare_private(td_parser *parser) {
-    return declare_function(parser, false);
+    return declare_function(parser, (td_signature){0});
+}
+
+static td_status declare_with_precision(td_parser *parser, td_function_kind kind) {
+    bool wide = td_lexer_accept(&parser->lexer, "float64");
+    if (!wide && !td_lexer_accept(&parser->lexer, "float32"))
+        return td_unexpected(&parser->lexer, "the precision, float32 or float64");
+    return declare_function(
+        parser, (td_signature){.kind = kind, .precision = wide ? TD_FLOAT64 : TD_FLOAT32});
+}
+
+static td_status declare_kernel(td_parser *parser) {
+    return declare_with_precision(parser, TD_FUNCTION_KERNEL);
+}
+
+static td_status declare_device(td_parser *parser) {
+    return declare_with_precision(parser, TD_FUNCTION_DEVICE);
 }
 
 static td_status begin_function(td_parser *parser) {
@@ -81,6 +98,11 @@ static td_status begin_function(td_parser *parser) {
     parser->line = 0;
     parser->file = "";
     return td_parse_signature(parser, &parser->function->signature);
+}
+
+static td_status begin_with_precision(td_parser *parser) {
+    td_lexer_take(&parser->lexer);
+    return begin_function(parser);
 }
 
 static td_status end_function(td_parser *parser) {
@@ -148,6 +170,8 @@ static const struct directive {
     {".const", {parse_const}},
     {".func", {declare_exported, begin_function}},
     {".private", {declare_private, begin_function}},
+    {".kernel", {declare_kernel, begin_with_precision}},
+    {".device", {declare_device, begin_with_precision}},
     {".end", {NULL, end_function}, true},
     {".module", {parse_module}},
     {".meta", {parse_meta}},

@@ -53,6 +53,25 @@ td_status td_parse_definition(td_parser *parser, td_table *table, const char *wh
     return TD_OK;
 }
 
+static td_status parse_element_type(td_lexer *lexer, td_dtype *out) {
+    if (!td_dtype_parse(lexer->token.text, lexer->token.size, out))
+        return td_unexpected(lexer, "an element type");
+    td_lexer_take(lexer);
+    return TD_OK;
+}
+
+static td_status parse_array_type(td_parser *parser, const td_type **out) {
+    td_lexer *lexer = &parser->lexer;
+    td_dtype dtype;
+    int64_t rank;
+    TD_TRY(td_lexer_expect(lexer, "<"));
+    TD_TRY(parse_element_type(lexer, &dtype));
+    TD_TRY(td_lexer_expect(lexer, ","));
+    TD_TRY(td_parse_integer(parser, 0, TD_MAX_RANK, &rank));
+    TD_TRY(td_lexer_expect(lexer, ">"));
+    return td_array_type_intern(&parser->module, dtype, (int)rank, out, lexer->error);
+}
+
 static td_status parse_nested_type(td_parser *parser, int depth, const td_type **out) {
     td_lexer *lexer = &parser->lexer;
     if (depth > TD_MAX_TYPE_DEPTH)
@@ -62,6 +81,8 @@ static td_status parse_nested_type(td_parser *parser, int depth, const td_type *
         kind++;
     if (!td_kind_name(kind))
         return td_unexpected(lexer, "a type");
+    if (kind == TD_KIND_ARRAY)
+        return parse_array_type(parser, out);
     size_t first = parser->fields.count;
     if (kind == TD_KIND_LIST || kind == TD_KIND_TUPLE) {
         TD_TRY(td_lexer_expect(lexer, "<"));
@@ -104,10 +125,8 @@ static td_status parse_parameter(td_parser *parser, const char *name) {
     TD_TRY(td_parse_type(parser, &parameter.type));
     if (parameter.type->kind == TD_KIND_TENSOR && td_lexer_accept(lexer, "<")) {
         td_dtype dtype;
-        if (!td_dtype_parse(lexer->token.text, lexer->token.size, &dtype))
-            return td_unexpected(lexer, "an element type");
+        TD_TRY(parse_element_type(lexer, &dtype));
         parameter.dtype = (int)dtype;
-        td_lexer_take(lexer);
         TD_TRY(td_lexer_expect(lexer, ">"));
     }
     if (parameter.type->kind == TD_KIND_TENSOR && td_lexer_accept(lexer, "[")) {

@@ -274,7 +274,11 @@ static void print_instruction(const printer *p, uint32_t index) {
 static void print_function(const printer *p) {
     const td_function *function = p->function;
     const td_signature *signature = &function->signature;
-    put(p->out, signature->exported ? "\n.func " : "\n.private ");
+    if (signature->kind == TD_FUNCTION_ORDINARY)
+        put(p->out, signature->exported ? "\n.func " : "\n.private ");
+    else
+        td_text_print(p->out, "\n.%s %s ", signature->kind == TD_FUNCTION_KERNEL ? "kernel" : "device",
+                      td_dtype_name(signature->precision));
     print_name(p->out, signature->name);
     print_parameters(p->out, signature->parameters, signature->parameter_count, false);
     if (signature->result_count) {

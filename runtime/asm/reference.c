@@ -9,7 +9,7 @@ static const char introduction[] =
     "run `TENSORD_UPDATE_DOCS=1 build/bin/test_reference`.\n\n"
     "Operands are called a, b, c and so on, and those in bold are written. T is any one type, a\n"
     "number is a bool, int or float, and a dtype is an int that numbers an element type. A tensor\n"
-    "instruction may read a constant in place of any register.\n\n"
+    "or GPU instruction may read a constant in place of any register.\n\n"
     "Units are the exec units that an instruction costs. It costs one more for each register in a\n"
     "list of operands, and for each item or 8 bytes of text that it copies or compares. A return\n"
     "costs one more for each of the function's str, tensor, tuple and list registers. The\n"
@@ -23,6 +23,7 @@ static const char *describe_letter(char letter) {
         ['f'] = "float",
         ['s'] = "str",
         ['t'] = "tensor",
+        ['m'] = "array",
         ['e'] = "dtype",
         ['d'] = "list of int",
         ['g'] = "list of tensor",

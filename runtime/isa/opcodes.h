@@ -17,6 +17,7 @@ enum {
     TD_ENDS_BLOCK = 1,    /* the next instruction does not follow this one */
     TD_HOSTED = 2,        /* carried out by the td_host */
     TD_WRITES_TENSOR = 4, /* changes the elements of an existing tensor */
+    TD_KERNEL_ONLY = 8,   /* for .kernel and .device functions */
 };
 
 #define TD_MAX_OPERANDS 10

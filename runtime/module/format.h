@@ -10,7 +10,8 @@
 enum { TD_FORMAT_MAJOR = 1, TD_FORMAT_MINOR = 0, TD_FORMAT_PATCH = 0 };
 enum { TD_DATA_ALIGNMENT = 64 };
 enum { TD_MODULE_COMPRESSED = 1 };
-enum { TD_FUNCTION_EXPORTED = 1 };
+/* A function has at most one of the first three flags, and the last only as a kernel or helper. */
+enum { TD_FLAG_EXPORTED = 1, TD_FLAG_KERNEL = 2, TD_FLAG_DEVICE = 4, TD_FLAG_FLOAT64 = 8 };
 
 /* A register's first byte is below TD_WIDE_REGISTER, or has that bit and the top six of 14. */
 enum { TD_WIDE_REGISTER = 0x80, TD_CONSTANT_MARK = 0xC0 };

@@ -6,7 +6,7 @@
 #include "runtime/base/dtype.h"
 #include "runtime/base/text.h"
 
-/* The numbers are stored in modules. Values of TD_KIND_STR and after are td_objects. */
+/* The numbers are stored in modules. Values from TD_KIND_STR to TD_KIND_LIST are td_objects. */
 typedef enum td_kind {
     TD_KIND_UNIT,
     TD_KIND_BOOL,
@@ -16,6 +16,7 @@ typedef enum td_kind {
     TD_KIND_TENSOR,
     TD_KIND_TUPLE,
     TD_KIND_LIST,
+    TD_KIND_ARRAY, /* a kernel's view of memory; never an item of another type */
 } td_kind;
 
 /* Within a module, equal types are the same pointer. Types nest at most 64 deep. */
@@ -24,6 +25,8 @@ typedef struct td_type {
     bool holds_tensor;
     uint32_t count; /* a tuple's fields; 1 for a list */
     const struct td_type *const *items;
+    td_dtype dtype; /* of an array; never complex */
+    int rank;       /* likewise */
 } td_type;
 
 /* Appends the type as assembly spells it, such as list<int>. */
@@ -40,9 +43,17 @@ typedef struct td_parameter {
     const char *axis_names[TD_MAX_RANK]; /* a label for an axis of any size, or NULL */
 } td_parameter;
 
+typedef enum td_function_kind {
+    TD_FUNCTION_ORDINARY,
+    TD_FUNCTION_KERNEL, /* run by GpuLaunch; see kernel.h */
+    TD_FUNCTION_DEVICE, /* called by kernels and other device functions */
+} td_function_kind;
+
 typedef struct td_signature {
     const char *name;
-    bool exported;
+    bool exported; /* only ever an ordinary function */
+    td_function_kind kind;
+    td_dtype precision; /* unless it is ordinary: TD_FLOAT32 or TD_FLOAT64, for all its floats */
     uint32_t parameter_count, result_count;
     const td_parameter *parameters, *results;
     const td_type *returns; /* unit, the only result's type, or a tuple of several results */

@@ -68,6 +68,14 @@ static void read_strings(loader *l) {
     td_table_free(&seen);
 }
 
+static void read_array_type(loader *l) {
+    td_dtype dtype = (td_dtype)td_read_bounded(&l->in, TD_DTYPE_COUNT - 1, "dtype");
+    int rank = (int)td_read_bounded(&l->in, TD_MAX_RANK, "rank");
+    if (!l->in.status)
+        l->in.status =
+            td_array_type_intern(l->module, dtype, rank, &l->types[l->type_count], l->in.error);
+}
+
 static void read_types(loader *l) {
     uint32_t total;
     l->types = read_table(l, TD_MAX_TABLE_ENTRIES, "type_table_count", sizeof *l->types, &total);
@@ -75,6 +83,10 @@ static void read_types(loader *l) {
         uint64_t kind = td_read_varint(&l->in, "a type's kind");
         if (!td_kind_name(kind))
             td_reader_fail(&l->in, "type %u has the unknown kind %" PRIu64, l->type_count, kind);
+        if (kind == TD_KIND_ARRAY) {
+            read_array_type(l);
+            continue;
+        }
         uint32_t count = kind == TD_KIND_TUPLE ? td_read_count(&l->in, TD_MAX_FIELDS, "field_count")
                                                : kind == TD_KIND_LIST;
         const td_type **items =
@@ -171,9 +183,14 @@ static td_parameter *read_parameters(loader *l, uint32_t limit, const char *fiel
 static void read_signature(loader *l, td_signature *signature) {
     signature->name = td_read_name(&l->in, l->module, "function_name");
     uint64_t flags = td_read_varint(&l->in, "function_flags");
-    if (flags & ~(uint64_t)TD_FUNCTION_EXPORTED)
-        td_reader_fail(&l->in, "function_flags has unknown bits: 0x%" PRIX64, flags);
-    signature->exported = flags & TD_FUNCTION_EXPORTED;
+    uint64_t kind = flags & ~(uint64_t)TD_FLAG_FLOAT64;
+    if (kind == TD_FLAG_KERNEL || kind == TD_FLAG_DEVICE) {
+        signature->kind = kind == TD_FLAG_KERNEL ? TD_FUNCTION_KERNEL : TD_FUNCTION_DEVICE;
+        signature->precision = flags & TD_FLAG_FLOAT64 ? TD_FLOAT64 : TD_FLOAT32;
+    } else if (flags > TD_FLAG_EXPORTED) {
+        td_reader_fail(&l->in, "function_flags has unknown or clashing bits: 0x%" PRIX64, flags);
+    }
+    signature->exported = flags == TD_FLAG_EXPORTED;
     signature->parameters =
         read_parameters(l, TD_MAX_PARAMETERS, "parameter_count", &signature->parameter_count);
     signature->results =

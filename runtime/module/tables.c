@@ -15,12 +15,14 @@ int td_name_clip(const char *name) {
 
 const char *td_kind_name(uint64_t kind) {
     static const char *const names[] = {"unit", "bool",   "int",   "float",
-                                        "str",  "tensor", "tuple", "list"};
+                                        "str",  "tensor", "tuple", "list", "array"};
     return kind < TD_COUNT_OF(names) ? names[kind] : NULL;
 }
 
 void td_type_spell(const td_type *type, td_text *out) {
     td_text_print(out, "%s", td_kind_name(type->kind));
+    if (type->kind == TD_KIND_ARRAY)
+        td_text_print(out, "<%s, %d>", td_dtype_name(type->dtype), type->rank);
     if (type->kind != TD_KIND_TUPLE && type->kind != TD_KIND_LIST)
         return;
     td_text_append(out, "<", 1);
@@ -32,11 +34,13 @@ void td_type_spell(const td_type *type, td_text *out) {
     td_text_append(out, ">", 1);
 }
 
-static td_status add_type(td_module *module, td_kind kind, const td_type *const *items,
-                          uint32_t count, const td_type **out, td_error *error) {
-    measured_type made = {{kind, kind == TD_KIND_TENSOR, count}, 1, 1};
-    for (uint32_t i = 0; i < count; i++) {
-        const measured_type *item = (const measured_type *)items[i];
+static td_status add_type(td_module *module, td_type wanted, const td_type **out, td_error *error) {
+    measured_type made = {wanted, 1, 1};
+    for (uint32_t i = 0; i < wanted.count; i++) {
+        const measured_type *item = (const measured_type *)wanted.items[i];
+        if (item->type.kind == TD_KIND_ARRAY)
+            return td_fail(error, TD_VERIFY_ERROR, "a %s cannot hold an array",
+                           td_kind_name(wanted.kind));
         made.type.holds_tensor |= item->type.holds_tensor;
         made.depth = TD_MAX(made.depth, item->depth + 1);
         made.parts += item->parts;
@@ -48,29 +52,42 @@ static td_status add_type(td_module *module, td_kind kind, const td_type *const 
     if (made.parts > TD_MAX_TYPE_PARTS)
         return td_fail(error, TD_VERIFY_ERROR, "type_parts is %u, over the limit of %d", made.parts,
                        TD_MAX_TYPE_PARTS);
-    made.type.items = td_arena_copy(&module->arena, items, count, sizeof *items);
+    made.type.items = td_arena_copy(&module->arena, wanted.items, wanted.count, sizeof *wanted.items);
     *out = made.type.items ? td_arena_copy(&module->arena, &made, 1, sizeof made) : NULL;
     return *out ? TD_OK : td_out_of_memory(error);
 }
 
-td_status td_type_intern(td_module *module, td_kind kind, const td_type *const *items,
-                         uint32_t count, const td_type **out, td_error *error) {
+static td_status intern(td_module *module, td_type wanted, const td_type **out, td_error *error) {
+    uint32_t count = wanted.count;
     if (count > TD_MAX_FIELDS)
         return td_fail(error, TD_VERIFY_ERROR, "field_count is %u, over the limit of %d", count,
                        TD_MAX_FIELDS);
     uintptr_t key[1 + TD_MAX_FIELDS];
-    key[0] = kind;
+    key[0] = wanted.kind | wanted.dtype << 8 | (unsigned)wanted.rank << 16;
     for (uint32_t i = 0; i < count; i++)
-        key[1 + i] = (uintptr_t)items[i];
+        key[1 + i] = (uintptr_t)wanted.items[i];
     size_t size = (1 + count) * sizeof *key;
     const td_type *type = td_table_get(&module->types, key, size);
     if (!type) {
-        TD_TRY(add_type(module, kind, items, count, &type, error));
+        TD_TRY(add_type(module, wanted, &type, error));
         if (!td_table_put(&module->types, key, size, (void *)type))
             return td_out_of_memory(error);
     }
     *out = type;
     return TD_OK;
+}
+
+td_status td_type_intern(td_module *module, td_kind kind, const td_type *const *items,
+                         uint32_t count, const td_type **out, td_error *error) {
+    return intern(module, (td_type){kind, kind == TD_KIND_TENSOR, count, items}, out, error);
+}
+
+td_status td_array_type_intern(td_module *module, td_dtype dtype, int rank, const td_type **out,
+                               td_error *error) {
+    if (td_dtype_is(dtype, TD_CLASS_COMPLEX))
+        return td_fail(error, TD_VERIFY_ERROR, "a kernel's array cannot hold %s",
+                       td_dtype_name(dtype));
+    return intern(module, (td_type){TD_KIND_ARRAY, .dtype = dtype, .rank = rank}, out, error);
 }
 
 td_status td_signature_complete(td_module *module, td_signature *signature, td_error *error) {

@@ -76,6 +76,7 @@ typedef struct td_function {
     td_basic_block *blocks;
     const td_register_list *unread; /* parameters that hold tensors and that nothing reads */
     td_bytes code, lines;           /* as stored */
+    const struct td_kernel_facts *kernel; /* NULL for an ordinary function */
 } td_function;
 
 /* A string or list here belongs to no heap. It is only ever lent, so threads can share it. */
@@ -123,6 +124,10 @@ struct td_module {
 /* The module's one type of this kind and items. A type past the limits is a TD_VERIFY_ERROR. */
 TD_MUST_USE td_status td_type_intern(td_module *module, td_kind kind, const td_type *const *items,
                                      uint32_t count, const td_type **out, td_error *error);
+
+/* Likewise for an array, whose rank is from 0 to TD_MAX_RANK. */
+TD_MUST_USE td_status td_array_type_intern(td_module *module, td_dtype dtype, int rank,
+                                           const td_type **out, td_error *error);
 
 /* Sets `returns` from the results, of which there are at most TD_MAX_FIELDS. */
 TD_MUST_USE td_status td_signature_complete(td_module *module, td_signature *signature,

@@ -71,6 +71,7 @@ static void check_letter(const checker *c, uint32_t operand, const td_type **any
     case 'f': require(c, operand, kind == TD_KIND_FLOAT, "float"); break;
     case 's': require(c, operand, kind == TD_KIND_STR, "str"); break;
     case 't': require(c, operand, kind == TD_KIND_TENSOR, "tensor"); break;
+    case 'm': require(c, operand, kind == TD_KIND_ARRAY, "an array"); break;
     case 'd': require(c, operand, is_list_of(type, TD_KIND_INT), "list<int>"); break;
     case 'g': require(c, operand, is_list_of(type, TD_KIND_TENSOR), "list<tensor>"); break;
     case 'n':
@@ -146,6 +147,84 @@ static void check_operation(const checker *c, int arity) {
                   arity == 1 ? "two operands: use TensorBinop" : "one operand: use TensorUnop");
 }
 
+/* The tuple in `operand` has the arguments of `kernel`, or of a native kernel if that is NULL. */
+static void check_launch(const checker *c, uint32_t operand, const td_signature *kernel) {
+    const td_type *tuple = type_of(c, operand);
+    if (!require(c, operand, tuple->kind == TD_KIND_TUPLE || tuple->kind == TD_KIND_UNIT,
+                 "a tuple or unit"))
+        return;
+    if (kernel && kernel->parameter_count != tuple->count) {
+        td_defect(c->verifier, c->index, "%.*s() takes %u arguments, not %u",
+                  td_name_clip(kernel->name), kernel->name, kernel->parameter_count, tuple->count);
+        return;
+    }
+    if (tuple->count > TD_MAX_PARAMETERS) {
+        td_defect(c->verifier, c->index, "a kernel takes at most %d arguments", TD_MAX_PARAMETERS);
+        return;
+    }
+    for (uint32_t i = 0; i < tuple->count; i++) {
+        td_kind given = tuple->items[i]->kind;
+        td_kind wanted = kernel ? kernel->parameters[i].type->kind : TD_KIND_ARRAY;
+        wanted = wanted == TD_KIND_ARRAY ? TD_KIND_TENSOR : wanted;
+        if (given != wanted && (kernel || !td_type_is_number(tuple->items[i])))
+            td_defect(c->verifier, c->index, "the kernel's argument %u is %s, but must be %s",
+                      i + 1, td_kind_name(given),
+                      kernel ? td_kind_name(wanted) : "bool, int, float or tensor");
+    }
+}
+
+static void check_axis(const checker *c, uint32_t operand, int count) {
+    int64_t axis = c->instruction->operands[operand].value;
+    if (axis < 0 || axis >= count)
+        td_defect(c->verifier, c->index, "there is no axis %" PRId64 " among %d", axis, count);
+}
+
+static void check_shared(const checker *c) {
+    const td_type *array = type_of(c, 0);
+    if (array->kind != TD_KIND_ARRAY ||
+        !require(c, 1, is_list_of(type_of(c, 1), TD_KIND_INT), "list<int>"))
+        return;
+    size_t count = c->verifier->module->constants[c->instruction->operands[1].value].value.list->count;
+    if (count != (size_t)array->rank)
+        td_defect(c->verifier, c->index, "an array of rank %d needs as many sizes, not %zu",
+                  array->rank, count);
+}
+
+/* A load, a store or an atomic: the array, the elements' registers round it, then the indices. */
+static void check_access(const checker *c) {
+    const td_opcode_info *info = c->instruction->info;
+    uint32_t holder = info->opcode != TD_OP_ARRAY_STORE, first = (uint32_t)strlen(info->operands) - 1;
+    const td_type *array = type_of(c, holder);
+    if (array->kind != TD_KIND_ARRAY)
+        return;
+    for (uint32_t i = 0; i < c->instruction->count; i++) {
+        td_kind kind = i < first ? td_element_kind(array->dtype) : TD_KIND_INT;
+        if (i != holder)
+            require(c, i, type_of(c, i)->kind == kind, td_kind_name(kind));
+    }
+    if (c->instruction->count - first != (uint32_t)array->rank)
+        td_defect(c->verifier, c->index, "an array of rank %d needs as many indices, not %u",
+                  array->rank, c->instruction->count - first);
+    bool floats = info->opcode <= TD_OP_ARRAY_ATOMIC_EXCHANGE;
+    if (td_opcode_is_atomic(info->opcode) &&
+        (td_dtype_size(array->dtype) < 4 ||
+         !td_dtype_is(array->dtype, floats ? TD_CLASS_REAL : TD_CLASS_INTEGER)))
+        td_defect(c->verifier, c->index, "this atomic needs integers%s of 32 or 64 bits, not %s",
+                  floats ? " or floats" : "", td_dtype_name(array->dtype));
+}
+
+static void check_kernel_instruction(const checker *c) {
+    td_opcode opcode = c->instruction->info->opcode;
+    if (opcode <= TD_OP_GROUP_COUNT)
+        check_axis(c, 1, 3);
+    else if (opcode == TD_OP_SHARED_ARRAY)
+        check_shared(c);
+    else if (opcode == TD_OP_ARRAY_DIM && type_of(c, 1)->kind == TD_KIND_ARRAY)
+        check_axis(c, 2, type_of(c, 1)->rank);
+    else if (opcode >= TD_OP_ARRAY_LOAD)
+        check_access(c);
+}
+
 /* What the letters cannot say. */
 static void check_meaning(const checker *c, const td_type *any) {
     const td_type *returns = c->verifier->function->signature.returns;
@@ -173,7 +252,14 @@ static void check_meaning(const checker *c, const td_type *any) {
         break;
     case TD_OP_TENSOR_UNOP: check_operation(c, 1); break;
     case TD_OP_TENSOR_BINOP: check_operation(c, 2); break;
-    default: break;
+    case TD_OP_GPU_LAUNCH:
+        check_launch(c, 3,
+                     &c->verifier->module->functions[c->instruction->operands[0].value].signature);
+        break;
+    case TD_OP_GPU_LAUNCH_NATIVE: check_launch(c, 5, NULL); break;
+    default:
+        if (c->instruction->info->flags & TD_KERNEL_ONLY)
+            check_kernel_instruction(c);
     }
 }
 

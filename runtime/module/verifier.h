@@ -2,7 +2,7 @@
 #ifndef TD_MODULE_VERIFIER_H
 #define TD_MODULE_VERIFIER_H
 
-#include "runtime/module/tables.h"
+#include "runtime/module/kernel.h"
 
 #define TD_NO_INSTRUCTION UINT32_MAX
 
@@ -31,6 +31,20 @@ void td_instruction_check(td_verifier *verifier, uint32_t index);
 
 /* Fills in the blocks and where values die, and finds reads of registers not yet written. */
 TD_MUST_USE td_status td_function_analyse(td_verifier *verifier, td_error *error);
+
+/* Checks that the function has only the types, instructions and callees that its kind allows. */
+TD_MUST_USE td_status td_function_check_kind(td_verifier *verifier, td_error *error);
+
+/* For a module with no other defect: gives each kernel and device function its td_kernel_facts,
+ * and checks what rests on them. It runs the next two. */
+TD_MUST_USE td_status td_kernels_analyse(td_verifier *verifier, td_error *error);
+
+/* Fills in the current function's order and blocks, and refuses irreducible control flow. */
+TD_MUST_USE td_status td_kernel_find_loops(td_verifier *verifier, td_kernel_facts *kernel,
+                                           td_error *error);
+
+/* Refuses each kernel with a barrier that only some of a group's items might reach. */
+TD_MUST_USE td_status td_kernels_check_barriers(td_verifier *verifier, td_error *error);
 
 /* Runs those passes over every function. A TD_VERIFY_ERROR numbers the defects. */
 TD_MUST_USE td_status td_module_verify(td_module *module, td_error *error);

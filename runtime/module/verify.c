@@ -61,6 +61,7 @@ static td_status check_function(td_verifier *verifier, td_table *names, td_error
     TD_TRY(td_function_decode(verifier, &whole, error));
     for (uint32_t i = 0; i < verifier->function->instruction_count; i++)
         td_instruction_check(verifier, i);
+    TD_TRY(td_function_check_kind(verifier, error));
     return whole && verifier->steps_left >= 0 ? td_function_analyse(verifier, error) : TD_OK;
 }
 
@@ -124,6 +125,8 @@ td_status td_module_verify(td_module *module, td_error *error) {
         verifier.function = &module->functions[f];
         status = check_function(&verifier, &names, error);
     }
+    if (!status && !verifier.defect_count)
+        status = td_kernels_analyse(&verifier, error);
     if (!status && verifier.defect_count)
         status = report(&verifier, error);
     if (!status && !spread_writes(module, &scratch))

@@ -45,6 +45,10 @@ static uintptr_t type_index(writer *w, const td_type *type) {
         type_index(w, type->items[i]);
     number(&w->types, &type, sizeof type, &index);
     td_write_varint(&w->types.entries, type->kind);
+    if (type->kind == TD_KIND_ARRAY) {
+        td_write_varint(&w->types.entries, type->dtype);
+        td_write_varint(&w->types.entries, (uint64_t)type->rank);
+    }
     if (type->kind == TD_KIND_TUPLE)
         td_write_varint(&w->types.entries, type->count);
     for (uint32_t i = 0; i < type->count; i++)
@@ -106,11 +110,18 @@ static void nest(td_text *out, td_text *part) {
     td_text_free(part);
 }
 
+static unsigned function_flags(const td_signature *signature) {
+    if (signature->kind == TD_FUNCTION_ORDINARY)
+        return signature->exported ? TD_FLAG_EXPORTED : 0;
+    return (signature->kind == TD_FUNCTION_KERNEL ? TD_FLAG_KERNEL : TD_FLAG_DEVICE) |
+           (signature->precision == TD_FLOAT64 ? TD_FLAG_FLOAT64 : 0);
+}
+
 static td_status write_function(writer *w, td_text *out, const td_function *function,
                                 td_error *error) {
     const td_signature *signature = &function->signature;
     write_name(w, out, signature->name);
-    td_write_varint(out, signature->exported ? TD_FUNCTION_EXPORTED : 0);
+    td_write_varint(out, function_flags(signature));
     write_parameters(w, out, signature->parameters, signature->parameter_count);
     write_parameters(w, out, signature->results, signature->result_count);
     td_write_varint(out, function->register_count - signature->parameter_count);

@@ -6,8 +6,8 @@
 #include "runtime/vm/value.h"
 
 typedef struct td_host_operand {
-    td_value value;      /* borrowed; an operation or reduction is its number */
-    const td_type *type; /* NULL for an operation or reduction */
+    td_value value;      /* borrowed; an operation, reduction or kernel is its number */
+    const td_type *type; /* NULL for those three */
     bool literal;        /* from the module's constants, so the same in every call */
 } td_host_operand;
 

@@ -41,7 +41,7 @@ typedef struct td_list {
 } td_list;
 
 static inline bool td_type_is_object(const td_type *type) {
-    return type->kind >= TD_KIND_STR;
+    return type->kind >= TD_KIND_STR && type->kind <= TD_KIND_LIST;
 }
 
 /* The type of a list's or a tuple's item. */

@@ -213,7 +213,7 @@ TEST(results_and_faults_are_cpythons) {
 
 TEST(every_arithmetic_opcode_has_a_case) {
     for (const td_opcode_info *info = td_opcodes; info < td_opcodes + td_opcode_count; info++) {
-        bool covered = strlen(info->operands) < 2 ||
+        bool covered = strlen(info->operands) < 2 || info->flags & TD_HOSTED ||
                        info->operands[strspn(info->operands, "IiFfBb")] ||
                        (info->opcode >= TD_OP_EQ_I && info->opcode <= TD_OP_GE_F);
         for (size_t i = 0; i < TD_COUNT_OF(cases); i++)
