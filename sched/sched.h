@@ -23,8 +23,11 @@ typedef struct td_device_list {
     char notes[2][512]; /* for each kind without a device: why, and what to install */
 } td_device_list;
 
-/* The first use asks the drivers, which takes a while. */
-void td_engine_devices(td_engine *engine, td_device_list *out);
+/* The first use asks the drivers, which takes a while. The list never changes. */
+const td_device_list *td_engine_devices(td_engine *engine);
+
+/* "cpu", "opencl" or "vulkan". */
+const char *td_device_kind_name(td_device_kind kind);
 
 /* ---- A tensor is a view of a storage, and is the td_object in a value of TD_KIND_TENSOR. ----
  *
@@ -96,6 +99,7 @@ typedef struct td_task_options {
     const char *device; /* NULL for "auto" */
     bool strict;        /* a step that the device declines is TD_UNSUPPORTED */
     bool report;        /* list and time the steps */
+    bool native;        /* it may launch kernels that cannot be verified */
     uint64_t budget;    /* exec units */
     uint32_t max_depth;
     td_heap *heap;       /* of the arguments and the result; outlives the task */

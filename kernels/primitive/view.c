@@ -135,3 +135,16 @@ bool td_view_compose(const td_view *outer, const td_view *inner, td_view *out) {
     *out = result;
     return true;
 }
+
+bool td_view_reaches_each_once(const td_view *view) {
+    int order[TD_MAX_RANK];
+    td_view_order(view, order);
+    int64_t reach = 0;
+    for (int i = view->rank - 1; i >= 0; i--) {
+        int64_t steps = view->shape[order[i]] - 1, stride = llabs(view->strides[order[i]]);
+        if (steps > 0 && stride <= reach)
+            return false;
+        reach += steps * stride;
+    }
+    return true;
+}

@@ -20,6 +20,9 @@ int64_t td_view_count(const td_view *view);
 /* The elements follow each other in C order, from any offset. */
 bool td_view_is_dense(const td_view *view);
 
+/* True for the views that slicing, transposing and reshaping give, so not for a broadcast. */
+bool td_view_reaches_each_once(const td_view *view);
+
 bool td_view_same_shape(const td_view *a, const td_view *b);
 
 /* Both have one shape and reach the same elements in the same order. */

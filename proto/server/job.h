@@ -43,7 +43,7 @@ struct td_job {
 
     td_span upload; /* a module's bytes */
     td_hash_text hash;
-    td_device_list *devices;
+    const td_device_list *devices;
 
     td_result result;
     TD_VECTOR(td_kept) kept;

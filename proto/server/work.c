@@ -58,6 +58,7 @@ static td_status start_task(td_job *job, const td_signature *signature, td_error
     td_task_options options = {.device = job->options.device,
                                .strict = job->options.strict,
                                .report = job->options.report,
+.native = !job->server->options.insecure,
                                .budget = job->options.budget,
                                .max_depth = limits->call_depth,
                                .heap = &job->heap,
@@ -182,25 +183,21 @@ const td_job_kind td_load_job = {run_load, answer_load};
 /* ---- Devices ---- */
 
 static td_status run_devices(td_job *job, bool *finished, td_error *error) {
+    (void)error;
     *finished = true;
-    job->devices = td_arena_new(&job->message.arena, td_device_list, 1);
-    if (!job->devices)
-        return td_out_of_memory(error);
-    td_engine_devices(job->server->engine, job->devices);
+    job->devices = td_engine_devices(job->server->engine);
     return TD_OK;
 }
 
 static td_status answer_devices(td_job *job, td_writer *reply, td_error *error) {
     (void)error;
-    static const char *const kinds[] = {
-        [TD_DEVICE_CPU] = "cpu", [TD_DEVICE_OPENCL] = "opencl", [TD_DEVICE_VULKAN] = "vulkan"};
     const td_device_list *list = job->devices;
     td_remote_device devices[TD_MAX_DEVICES];
     const char *notes[TD_COUNT_OF(list->notes)];
     for (size_t i = 0; i < list->count; i++) {
         const td_device_info *info = &list->devices[i];
         devices[i] = (td_remote_device){
-            info->id,       kinds[info->kind],   info->name,         info->driver,
+            info->id,       td_device_kind_name(info->kind),   info->name,         info->driver,
             info->software, info->compute_units, info->memory_bytes, info->max_buffer_bytes};
     }
     for (size_t i = 0; i < list->note_count; i++)

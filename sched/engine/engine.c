@@ -13,6 +13,10 @@ enum { DRIVER_KINDS = 2, PER_KIND = (TD_MAX_DEVICES - 1) / DRIVER_KINDS };
 static const char *const kind_names[] = {
     [TD_DEVICE_CPU] = "cpu", [TD_DEVICE_OPENCL] = "opencl", [TD_DEVICE_VULKAN] = "vulkan"};
 
+const char *td_device_kind_name(td_device_kind kind) {
+    return kind_names[kind];
+}
+
 typedef struct seat {
     pthread_mutex_t lock;
     /* The last is the current one. Lost ones stay, because tensors and plans may point to them. */
@@ -57,7 +61,7 @@ td_device *td_engine_cpu(const td_engine *engine) {
     return engine->cpu;
 }
 
-void td_engine_devices(td_engine *engine, td_device_list *out) {
+const td_device_list *td_engine_devices(td_engine *engine) {
     pthread_mutex_lock(&engine->list_lock);
     td_device_list *list = &engine->list;
     if (list->count == 0) {
@@ -73,8 +77,8 @@ void td_engine_devices(td_engine *engine, td_device_list *out) {
                          error.message);
         }
     }
-    *out = *list;
     pthread_mutex_unlock(&engine->list_lock);
+    return list;
 }
 
 td_status td_device_name_parse(const char *text, td_device_name *out, td_error *error) {

@@ -111,16 +111,6 @@ void td_graph_add(td_graph *graph, td_node *node) {
     }
 }
 
-static bool expendable(const td_graph_value *value) {
-    td_node *leaf = value->node;
-    if (!value->updated || leaf->origin == TD_FROM_CONSTANTS || leaf->references != value->uses)
-        return false;
-    for (size_t i = 0; i < leaf->copies.count; i++)
-        if (leaf->copies.items[i]->references != 1)
-            return false;
-    return true;
-}
-
 void td_graph_spare(td_graph *graph, const td_node *node) {
     uint32_t position;
     if (find_leaf(graph, node, &position))
@@ -134,7 +124,7 @@ td_status td_graph_finish(td_graph *graph, const td_node *only, int64_t context,
         if (value->node->state == TD_NODE_PENDING)
             value->wanted = only ? value->node == only : value->node->references > value->uses;
         else
-            value->expendable = !only && expendable(value);
+            value->expendable = !only && value->updated && td_node_is_private(value->node, value->uses);
         if (value->wanted || value->expendable)
             key_word(graph, (int64_t)i);
     }

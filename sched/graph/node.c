@@ -103,6 +103,15 @@ void td_node_make_constant(td_node *node) {
     node->id = ++last_id;
 }
 
+bool td_node_is_private(const td_node *leaf, long references) {
+    if (leaf->origin == TD_FROM_CONSTANTS || leaf->references != references)
+        return false;
+    for (size_t i = 0; i < leaf->copies.count; i++)
+        if (leaf->copies.items[i]->references != 1)
+            return false;
+    return true;
+}
+
 td_status td_buffer_transfer(const td_buffer *from, td_buffer *to, size_t size, td_error *error) {
     if (size == 0)
         return TD_OK;

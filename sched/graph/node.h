@@ -92,6 +92,9 @@ void td_node_settle(td_node *node, td_buffer *buffer);
 /* Marks a stored node that nobody else has yet as the same in every call. */
 void td_node_make_constant(td_node *node);
 
+/* Whether nobody but the holder of this many references can see the leaf's elements. */
+bool td_node_is_private(const td_node *leaf, long references);
+
 /* A new reference to a stored node's elements on `device`, copied there if need be. */
 TD_MUST_USE td_status td_node_fetch(td_node *node, td_device *cpu, td_device *device,
                                     td_buffer **out, td_error *error);

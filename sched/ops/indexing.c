@@ -88,20 +88,6 @@ td_edge td_tensor_pad(td_recorder *r, td_operands operands) {
     return td_pad(r, x, before, after, value);
 }
 
-/* True for the views that slicing, transposing and reshaping give. */
-static bool reaches_each_once(const td_view *view) {
-    int order[TD_MAX_RANK];
-    td_view_order(view, order);
-    int64_t reach = 0;
-    for (int i = view->rank - 1; i >= 0; i--) {
-        int64_t steps = view->shape[order[i]] - 1, stride = llabs(view->strides[order[i]]);
-        if (steps > 0 && stride <= reach)
-            return false;
-        reach += steps * stride;
-    }
-    return true;
-}
-
 td_edge td_assign(td_recorder *r, td_operands operands) {
     td_edge x = td_operand_edge(&operands[0]), whole = td_node_edge(x.node);
     td_edge value = td_operand_as(r, &operands[1], x.dtype);
@@ -111,7 +97,7 @@ td_edge td_assign(td_recorder *r, td_operands operands) {
     if (td_failed(r) || td_view_count(&x.view) == 0 ||
         (value.node == x.node && td_view_equal(&value.view, &x.view)))
         return whole;
-    if (!reaches_each_once(&x.view))
+    if (!td_view_reaches_each_once(&x.view))
         return td_fault_in(r, TD_FAULT_VALUE,
                            "a view that repeats elements cannot be written; copy it first");
     if (td_view_count(&x.view) < td_view_count(&whole.view))

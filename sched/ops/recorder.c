@@ -74,6 +74,13 @@ bool td_check_class(td_recorder *r, td_dtype dtype, unsigned classes) {
     return !td_failed(r);
 }
 
+bool td_check_units(td_recorder *r, uint64_t left) {
+    if (!td_failed(r) && r->units > left)
+        r->status = td_fail(r->error, TD_LIMIT_EXCEEDED,
+                            "%s would exceed the call's budget of exec units", r->name);
+    return !td_failed(r);
+}
+
 /* Takes over a reference, or NULL for lack of memory. */
 static td_node *hold(td_recorder *r, td_node *node) {
     if (node && td_vector_push(&r->held, node))
@@ -212,8 +219,7 @@ static void trace_origin(td_recorder *r, td_node *node, td_recipe *recipe) {
     }
 }
 
-/* Unlike td_whole, always makes a pending node. */
-static td_edge copy(td_recorder *r, td_edge x) {
+td_edge td_copy(td_recorder *r, td_edge x) {
     return td_record(r, x.dtype, &x.view,
                      (td_recipe){TD_MAP, TD_TERM_CAST, .edge_count = 1, .edges = {x}});
 }
@@ -230,13 +236,13 @@ static td_edge in_memory(td_recorder *r, td_edge x) {
     for (int axis = 0; axis < x.view.rank; axis++)
         if (x.node->state == TD_NODE_FILLED || x.view.strides[axis] == 0)
             distinct.view.shape[axis] = 1;
-    return td_broadcast(r, copy(r, distinct), &x.view);
+    return td_broadcast(r, td_copy(r, distinct), &x.view);
 }
 
 /* Only expressions read nodes without memory. This comes after folding, which makes such nodes. */
 static void give_memory(td_recorder *r, td_recipe *recipe) {
     if (lacks_memory(recipe->base))
-        recipe->base = copy(r, td_node_edge(recipe->base)).node;
+        recipe->base = td_copy(r, td_node_edge(recipe->base)).node;
     if (recipe->primitive != TD_MAP && recipe->primitive != TD_REDUCE)
         for (int i = 0; i < recipe->edge_count; i++)
             recipe->edges[i] = in_memory(r, recipe->edges[i]);
@@ -314,7 +320,7 @@ td_edge td_whole(td_recorder *r, td_edge x) {
         (td_view_is_dense(&x.view) && td_view_count(&x.view) == td_view_count(&x.node->whole)))
         return x;
     return x.node->state == TD_NODE_FILLED ? td_filled(r, x.dtype, &x.view, x.node->fill)
-                                           : copy(r, x);
+                                           : td_copy(r, x);
 }
 
 td_edge td_update(td_recorder *r, td_node *base, const td_view *shape, const td_view *target,

@@ -50,6 +50,9 @@ bool td_check_axis(td_recorder *r, int64_t axis, int rank, int *out);
 /* Fails unless the type is of one of these classes. */
 bool td_check_class(td_recorder *r, td_dtype dtype, unsigned classes);
 
+/* Fails if the instruction has cost more than is left. */
+bool td_check_units(td_recorder *r, uint64_t left);
+
 /* Records a node of `shape`, and returns all of it. A target of rank 0 means the whole node.
  * Nothing is computed for a result without elements. */
 td_edge td_record(td_recorder *r, td_dtype dtype, const td_view *shape, td_recipe recipe);
@@ -77,6 +80,9 @@ td_edge td_cast(td_recorder *r, td_edge x, td_dtype dtype);
 
 /* The same elements as all of a node, in C order; copied only if they are not that already. */
 td_edge td_whole(td_recorder *r, td_edge x);
+
+/* The same, but always a new node. */
+td_edge td_copy(td_recorder *r, td_edge x);
 
 /* A node of `shape` whose `target` elements are `value`, and whose others are those of `base`. With
  * a NULL base they are left for further updates to write. */

@@ -1,10 +1,5 @@
-/* Computing what a task has recorded, by a cached plan if there is one, and reporting on it. */
+/* Computing what a task has recorded, by a cached plan if there is one. */
 #include "sched/task/task.h"
-
-#include <stdio.h>
-#include <string.h>
-
-enum { MAX_REPORTED_STEPS = 20000 };
 
 td_status td_task_remember(td_task *task, td_storage *storage, td_error *error) {
     if (!storage->argument || storage->remembered)
@@ -32,46 +27,6 @@ static void end_undo(td_task *task, bool restore) {
 
 void td_task_undo(td_task *task) {
     end_undo(task, true);
-}
-
-static bool list_step(td_task *task, const td_step_summary *summary) {
-    td_device *const *devices = task->placement.devices;
-    td_text reason = {0};
-    if (summary->declined)
-        td_text_print(&reason, "%s declined it: %s", devices[TD_ON_TARGET]->info.id,
-                      summary->declined);
-    else
-        td_text_print(&reason, "%s", task->reason);
-    td_report_step step = {.operations =
-                               td_duplicate(summary->operations, strlen(summary->operations)),
-                           .reason = reason.data};
-    snprintf(step.device, sizeof step.device, "%s", devices[summary->side]->info.id);
-    if (step.operations && !reason.failed && td_vector_push(&task->steps, step))
-        return true;
-    td_free(step.operations);
-    td_text_free(&reason);
-    return false;
-}
-
-static td_status report_steps(td_task *task, const td_plan *plan, const double *seconds,
-                              td_error *error) {
-    uintptr_t after_first = (uintptr_t)td_table_get(&task->reported, &plan->id, sizeof plan->id);
-    if (!after_first) {
-        if (task->steps.count >= MAX_REPORTED_STEPS)
-            return TD_OK;
-        after_first = task->steps.count + 1;
-        for (size_t i = 0; i < plan->steps.count; i++)
-            if (!list_step(task, &plan->steps.items[i]))
-                return td_out_of_memory(error);
-        void *mark = (void *)after_first; // NOLINT(performance-no-int-to-ptr)
-        if (!td_table_put(&task->reported, &plan->id, sizeof plan->id, mark))
-            return td_out_of_memory(error);
-    }
-    for (size_t i = 0; i < plan->steps.count; i++) {
-        task->steps.items[after_first - 1 + i].runs++;
-        task->steps.items[after_first - 1 + i].seconds += seconds[i];
-    }
-    return TD_OK;
 }
 
 static td_status find_plan(td_task *task, td_plan **out, uint32_t *blamed, td_error *error) {
@@ -118,7 +73,7 @@ td_status td_task_flush(td_task *task, td_error *error) {
     }
     end_undo(task, status != TD_OK);
     if (status == TD_OK && seconds)
-        status = report_steps(task, plan, seconds, error);
+        status = td_report_plan(task, plan, seconds, error);
     td_free(seconds);
     td_plan_release(plan);
     return status;

@@ -87,6 +87,15 @@ static td_status deliver(td_task *task, td_host_request *request, bool is_view,
     return TD_OK;
 }
 
+td_recorder *td_task_begin(td_task *task, const char *name, td_site site, td_error *error) {
+    td_recorder *r = &task->recorder;
+    r->name = name;
+    r->site = site;
+    r->error = error;
+    r->units = 0;
+    return r;
+}
+
 static td_status record(td_task *task, td_host_request *request, instruction chosen,
                         td_error *error) {
     td_recorder *r = &task->recorder;
@@ -97,19 +106,13 @@ static td_status record(td_task *task, td_host_request *request, instruction cho
     if (r->recorded == 0)
         task->first_site = request->site;
 
-    r->name = chosen.name;
-    r->site = request->site;
-    r->error = error;
-    r->units = 0;
+    td_task_begin(task, chosen.name, request->site, error);
     td_edge result = chosen.handler(r, request->operands);
     bool is_view = chosen.aliases && result.node == td_operand_edge(&request->operands[0]).node;
     if (!is_view)
         result = td_folded_edge(r, td_whole(r, result));
     /* Work that is over the budget is not handed on, so it is never done. */
-    if (!td_failed(r) && r->units > request->units)
-        r->status = td_fail(error, TD_LIMIT_EXCEEDED,
-                            "%s would exceed the call's budget of exec units", r->name);
-    if (!td_failed(r))
+    if (td_check_units(r, request->units))
         r->status = deliver(task, request, is_view, &result, error);
     request->units = TD_MIN(r->units, request->units);
     return td_recorder_end(r);
@@ -142,11 +145,10 @@ static td_status answer(td_task *task, td_host_request *request, td_error *error
     case TD_OP_TENSOR_DTYPE: result->i = tensor->storage->dtype; return TD_OK;
     case TD_OP_TENSOR_DIM: {
         int axis;
-        task->recorder.name = "shape";
-        task->recorder.error = error;
-        td_check_axis(&task->recorder, request->operands[1].value.i, view->rank, &axis);
+        td_recorder *r = td_task_begin(task, "shape", request->site, error);
+        td_check_axis(r, request->operands[1].value.i, view->rank, &axis);
         result->i = view->shape[axis];
-        return td_recorder_end(&task->recorder);
+        return td_recorder_end(r);
     }
     case TD_OP_TENSOR_SHAPE:
         TD_TRY(
@@ -178,6 +180,9 @@ static td_status answer(td_task *task, td_host_request *request, td_error *error
 }
 
 td_status td_task_execute(td_host *host, td_host_request *request, td_error *error) {
+    unsigned family = request->opcode > 0xFF ? request->opcode >> 8 : request->opcode;
+    if (family >= TD_OP_GPU_LAUNCH >> 8 && family <= TD_OP_GPU_ALLOC)
+        return td_task_execute_gpu((td_task *)host, request, error);
     instruction chosen = instruction_for(request->opcode);
     return chosen.handler ? record((td_task *)host, request, chosen, error)
                           : answer((td_task *)host, request, error);

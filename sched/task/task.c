@@ -65,13 +65,13 @@ static td_status choose_device(td_task *task, td_error *error) {
 /* What a call wrote before it failed stays written, as in Python, if it can still be computed. */
 static void keep_writes(td_task *task) {
     td_error ignored;
-    if (task->undo.count)
-        (void)!td_task_flush(task, &ignored);
+    if (task->undo.count && td_task_flush(task, &ignored) != TD_OK)
+        td_task_undo(task);
 }
 
 td_status td_task_run(td_task *task, uint64_t slice, bool *finished, td_value *result,
                       td_error *error) {
-    double start = td_now();
+    task->resumed = td_now();
     *finished = false;
     if (!task->placement.devices[TD_ON_TARGET])
         TD_TRY(choose_device(task, error));
@@ -82,7 +82,7 @@ td_status td_task_run(td_task *task, uint64_t slice, bool *finished, td_value *r
         td_value_release(task->returns, *result);
         *finished = false;
     }
-    task->report.seconds += td_now() - start;
+    task->report.seconds += td_now() - task->resumed;
     return status;
 }
 

@@ -39,14 +39,41 @@ struct td_task {
     td_graph graph;
     TD_VECTOR(td_undo) undo;
 
+    int64_t stream_count; /* besides stream 0 */
+
+    double resumed; /* when its current slice began */
     td_report report;
     TD_VECTOR(td_report_step) steps;
-    td_table reported; /* from a plan's id to 1 + the index of its first step */
+    td_table reported; /* from a plan or a kernel to 1 + the index of its first step */
 };
 
 /* host.c */
 td_status td_task_execute(td_host *host, td_host_request *request, td_error *error);
 td_status td_task_load_tensor(td_host *host, uint32_t constant, td_value *out, td_error *error);
+
+/* The recorder, ready for an instruction. */
+td_recorder *td_task_begin(td_task *task, const char *name, td_site site, td_error *error);
+
+/* gpu.c: the GPU instructions. What they are made of takes its cost from request->units. */
+TD_MUST_USE td_status td_task_execute_gpu(td_task *task, td_host_request *request, td_error *error);
+TD_MUST_USE td_status td_task_copy(td_task *task, td_host_request *request, td_tensor *tensor,
+                                   td_tensor **out, td_error *error);
+TD_MUST_USE td_status td_task_assign(td_task *task, td_host_request *request, td_tensor *to,
+                                     td_tensor *from, td_error *error);
+
+/* Between two flushes: has the second leave the storage's elements, if it has any, in memory, which
+ * is the storage's alone if it is to be `written`. */
+TD_MUST_USE td_status td_task_materialize(td_task *task, td_host_request *request,
+                                          td_storage *storage, bool written, td_error *error);
+
+/* launch.c */
+TD_MUST_USE td_status td_task_launch(td_task *task, td_host_request *request, td_error *error);
+
+/* report.c: each adds one run. `seconds` are those of the plan's steps. */
+TD_MUST_USE td_status td_report_plan(td_task *task, const td_plan *plan, const double *seconds,
+                                     td_error *error);
+TD_MUST_USE td_status td_report_launch(td_task *task, const char *name, const td_device *target,
+                                       const char *declined, double seconds, td_error *error);
 
 /* flush.c: computes all that is pending. After a failure, the task can only be ended. */
 TD_MUST_USE td_status td_task_flush(td_task *task, td_error *error);
