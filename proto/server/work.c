@@ -58,7 +58,7 @@ static td_status start_task(td_job *job, const td_signature *signature, td_error
     td_task_options options = {.device = job->options.device,
                                .strict = job->options.strict,
                                .report = job->options.report,
-.native = !job->server->options.insecure,
+                               .native = !job->server->options.insecure,
                                .budget = job->options.budget,
                                .max_depth = limits->call_depth,
                                .heap = &job->heap,
@@ -196,9 +196,10 @@ static td_status answer_devices(td_job *job, td_writer *reply, td_error *error) 
     const char *notes[TD_COUNT_OF(list->notes)];
     for (size_t i = 0; i < list->count; i++) {
         const td_device_info *info = &list->devices[i];
-        devices[i] = (td_remote_device){
-            info->id,       td_device_kind_name(info->kind),   info->name,         info->driver,
-            info->software, info->compute_units, info->memory_bytes, info->max_buffer_bytes};
+        devices[i] = (td_remote_device){info->id,           td_device_kind_name(info->kind),
+                                        info->name,         info->driver,
+                                        info->software,     info->compute_units,
+                                        info->memory_bytes, info->max_buffer_bytes};
     }
     for (size_t i = 0; i < list->note_count; i++)
         notes[i] = list->notes[i];

@@ -124,7 +124,8 @@ td_status td_graph_finish(td_graph *graph, const td_node *only, int64_t context,
         if (value->node->state == TD_NODE_PENDING)
             value->wanted = only ? value->node == only : value->node->references > value->uses;
         else
-            value->expendable = !only && value->updated && td_node_is_private(value->node, value->uses);
+            value->expendable =
+                !only && value->updated && td_node_is_private(value->node, value->uses);
         if (value->wanted || value->expendable)
             key_word(graph, (int64_t)i);
     }

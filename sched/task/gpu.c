@@ -18,7 +18,8 @@ static td_status check_stream(const td_task *task, int64_t stream, td_error *err
 static td_status compose(td_task *task, td_host_request *whole, td_opcode opcode,
                          td_host_operand first, td_host_operand second, td_value *out,
                          td_error *error) {
-    td_host_request part = {opcode, whole->site, .operands = {first, second}, .units = whole->units};
+    td_host_request part = {opcode, whole->site, .operands = {first, second},
+                            .units = whole->units};
     TD_TRY(td_task_execute(&task->host, &part, error));
     whole->units -= part.units;
     if (out)
@@ -34,8 +35,8 @@ static td_host_operand operand_of(td_tensor *tensor) {
 td_status td_task_copy(td_task *task, td_host_request *request, td_tensor *tensor, td_tensor **out,
                        td_error *error) {
     td_value copy;
-    TD_TRY(compose(task, request, TD_OP_TENSOR_COPY, operand_of(tensor), (td_host_operand){0}, &copy,
-                   error));
+    TD_TRY(compose(task, request, TD_OP_TENSOR_COPY, operand_of(tensor), (td_host_operand){0},
+                   &copy, error));
     *out = (td_tensor *)copy.object;
     return TD_OK;
 }
@@ -151,8 +152,8 @@ static td_status execute(td_task *task, td_host_request *request, td_error *erro
     switch (request->opcode) {
     case TD_OP_GPU_LAUNCH:
     case TD_OP_GPU_LAUNCH_NATIVE:
-        TD_TRY(check_stream(
-            task, operands[request->opcode == TD_OP_GPU_LAUNCH ? 4 : 6].value.i, error));
+        TD_TRY(check_stream(task, operands[request->opcode == TD_OP_GPU_LAUNCH ? 4 : 6].value.i,
+                            error));
         return td_task_launch(task, request, error);
     case TD_OP_GPU_ALLOC: return allocate(task, request, error);
     case TD_OP_GPU_MEMCPY:

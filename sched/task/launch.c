@@ -25,7 +25,8 @@ typedef struct launcher {
     td_error *error;
 } launcher;
 
-static td_status read_sizes(const launcher *l, const td_list *list, const char *what, int64_t *out) {
+static td_status read_sizes(const launcher *l, const td_list *list, const char *what,
+                            int64_t *out) {
     if (list->count > 3)
         return td_fail(l->error, TD_SHAPE_ERROR, "%s: %s have at most 3 dimensions, not %zu",
                        l->name, what, list->count);
@@ -197,9 +198,10 @@ static td_status run(launcher *l, td_device *target) {
         return td_fail(l->error, TD_UNSUPPORTED, "%s cannot run the kernel %s: %s", target->info.id,
                        l->name, declined);
     if (declined && task->options.strict)
-        return td_fail(l->error, TD_UNSUPPORTED,
-                       "%s cannot run the kernel %s (%s), and strict forbids falling back to the cpu",
-                       target->info.id, l->name, declined);
+        return td_fail(
+            l->error, TD_UNSUPPORTED,
+            "%s cannot run the kernel %s (%s), and strict forbids falling back to the cpu",
+            target->info.id, l->name, declined);
     if (declined)
         TD_TRY(run_on(l, task->recorder.cpu));
     l->request->units -= TD_MIN(l->launch.units, l->request->units);
@@ -221,7 +223,7 @@ static td_status launch_bytecode(launcher *l, td_operands operands) {
     for (size_t i = 0; i < l->launch.argument_count; i++) {
         if (!l->arrays[i].tensor)
             continue;
-        l->arrays[i].written = facts->writes[i];
+        l->arrays[i].written = facts->uses[i] & TD_ARRAY_WRITTEN;
         TD_TRY(check_array(l, &signature->parameters[i], &l->arrays[i]));
     }
     return empty ? TD_OK : run(l, l->task->placement.devices[TD_ON_TARGET]);
@@ -232,7 +234,8 @@ static td_status device_for(const launcher *l, const char *language, td_device *
     bool opencl = !strcmp(language, "opencl");
     if (!opencl && strcmp(language, "glsl") != 0 && strcmp(language, "spirv") != 0)
         return td_trap(l->error, TD_FAULT_VALUE,
-                       "a native kernel's language is opencl, glsl or spirv, not '%.40s'", language);
+                       "a native kernel's language is opencl, glsl or spirv, not '%.40s'",
+                       language);
     td_device_name wanted = {.kind = opencl ? TD_DEVICE_OPENCL : TD_DEVICE_VULKAN};
     td_device_name asked = l->task->device_name;
     *out = l->task->placement.devices[TD_ON_TARGET];
@@ -258,9 +261,10 @@ static td_status run_native(launcher *l, td_device *device) {
 
 static td_status launch_native(launcher *l, td_operands operands) {
     if (!l->task->options.native)
-        return td_fail(l->error, TD_PERMISSION_DENIED,
-                       "native kernels cannot be verified, so only the server's owner and keys with "
-                       "the right 'native' may run them; a @td.kernel needs no right");
+        return td_fail(
+            l->error, TD_PERMISSION_DENIED,
+            "native kernels cannot be verified, so only the server's owner and keys with "
+            "the right 'native' may run them; a @td.kernel needs no right");
     td_native_source source = {operands[0].value.string->data, operands[1].value.string->data};
     td_tensor *code = (td_tensor *)operands[2].value.object;
     l->name = source.entry;
