@@ -1,6 +1,7 @@
 /* The cpu device: its memory, its programs, and the packed weights that they share. */
 #include "kernels/cpu/blas.h"
 #include "kernels/cpu/cpu.h"
+#include "kernels/cpu/launch.h"
 #include "kernels/cpu/machine.h"
 #include "kernels/cpu/pack.h"
 #include "runtime/base/table.h"
@@ -252,6 +253,14 @@ static td_status run_program(td_device *device, td_program *program, td_run *run
     return status;
 }
 
+static td_status launch_kernel(td_device *device, td_kernel_launch *launch, td_error *error) {
+    td_cpu_context context;
+    TD_TRY(enter(device, launch->stop, error, &context));
+    td_status status = td_cpu_launch(&context, launch);
+    leave(&context);
+    return status;
+}
+
 td_status td_cpu_execute(td_device *cpu, const td_command *command, void *const *slots,
                          td_error *error) {
     td_cpu_context context;
@@ -280,6 +289,7 @@ td_status td_cpu_open(int threads, td_device **out, td_error *error) {
         .prepare = prepare,
         .run = run_program,
         .discard = discard,
+        .launch = launch_kernel,
         .lost = lost,
         .close = close_device,
     };

@@ -156,6 +156,7 @@ static td_status add_call(survey *s, uint32_t index, td_error *error) {
     td_kernel_facts *facts = s->facts;
     facts->sees_groups |= inner->sees_groups;
     facts->has_barriers |= inner->has_barriers;
+    facts->has_loops |= inner->has_loops;
     facts->inlined_instructions += inner->inlined_instructions;
     facts->depth = TD_MAX(facts->depth, inner->depth + 1);
     facts->nested_registers =

@@ -39,7 +39,7 @@ typedef struct td_kernel_facts {
     /* These include the functions that it calls. */
     const uint8_t *uses; /* TD_ARRAY_ bits for each register, so for each parameter */
     bool sees_groups;    /* it can tell how items are grouped */
-    bool has_barriers;
+    bool has_barriers, has_loops;
     uint32_t inlined_instructions;
     uint32_t depth, nested_registers; /* the most functions, and registers, in a chain of calls */
 

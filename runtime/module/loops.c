@@ -182,9 +182,11 @@ static td_status describe(graph *g, td_kernel_facts *kernel, td_error *error) {
     find_ends(g, kernel);
     if (!find_dominators(g, g->extra))
         return TD_OK;
-    for (uint32_t b = 0; b < g->extra; b++)
+    for (uint32_t b = 0; b < g->extra; b++) {
+        kernel->has_loops |= facts[b].loop != TD_NO_BLOCK;
         if (g->dominator[b] != g->extra)
             facts[b].post_dominator = g->dominator[b];
+    }
     return TD_OK;
 }
 

@@ -9,8 +9,7 @@ enum { POLL_UNITS = 1 << 17 };
 /* Budgets are cut to this, which no call lives to spend, so that the balance cannot overflow. */
 #define MAX_BUDGET (UINT64_C(1) << 61)
 
-/* The outermost function returns here, leaving its result in the stack's first slot. */
-static const td_step entry[] = {{TD_STEP_CALL, .b = 1 + TD_FRAME_SLOTS}, {TD_STEP_FINISH}};
+const td_step td_entry_steps[] = {{TD_STEP_CALL, .b = 1 + TD_FRAME_SLOTS}, {TD_STEP_FINISH}};
 
 static int64_t balance(const td_call *call) {
     return call->granted - call->fuel;
@@ -82,8 +81,8 @@ td_status td_call_make_room(td_call *call, const td_routine *routine, td_error *
 
 static td_status start(td_call *call, const td_routine *routine, const td_value *arguments,
                        td_error *error) {
-    TD_TRY(grow_stack(call, entry->b, routine, error));
-    *td_frame_of(call->registers) = (td_frame){entry, routine};
+    TD_TRY(grow_stack(call, td_entry_steps->b, routine, error));
+    *td_frame_of(call->registers) = (td_frame){td_entry_steps, routine};
     for (uint32_t r = 0; r < routine->register_count; r++)
         call->registers[r] =
             r < routine->function->signature.parameter_count ? arguments[r] : (td_value){0};
@@ -153,7 +152,7 @@ td_status td_call_run(td_call *call, uint64_t slice, bool *finished, td_value *r
     *finished = false;
     if (!call->depth)
         return td_fail(error, TD_INVALID_ARGUMENT, "the call has already ended");
-    const td_routine *outermost = td_frame_of(call->stack + entry->b)->routine;
+    const td_routine *outermost = td_frame_of(call->stack + td_entry_steps->b)->routine;
     td_status status = run_slice(call, slice, error);
     if (!status && call->depth)
         return TD_OK;

@@ -233,6 +233,8 @@ td_status td_execute_general(td_call *call, const td_instruction *instruction, t
     case TD_OP_CONCAT: return join(t, *place(t, 1), *place(t, 2));
     case TD_OP_LIST_SLICE: return slice(t);
     default:
+        if (call->ids)
+            return td_execute_kernel(call, instruction, error);
         return td_scalar_compute(instruction->info->opcode, *place(t, 1),
                                  *place(t, instruction->count - 1), place(t, 0), error);
     }

@@ -1,5 +1,6 @@
 /* The interpreter's loop. Each handler covers its step's common case and leaves the rest to
  * td_execute_general, so that the loop stays small. */
+#include "runtime/vm/array.h"
 #include "runtime/vm/machine.h"
 #include "runtime/vm/scalar.h"
 
@@ -51,6 +52,23 @@
     (fuel -= step->cost, step = td_frame_of(registers)->call, fuel += step->cost,                  \
      registers -= step->b, call->depth--, A = value)
 
+/* Moves `element` to `index` along an axis of the array in b. */
+#define ALONG(axis, index)                                                                         \
+    do {                                                                                           \
+        UNLESS((uint64_t)(index) < (uint64_t)B.array->axes[axis].size, other_index);               \
+        element += (index) * B.array->axes[axis].stride;                                           \
+    } while (0)
+
+#define FIND_ELEMENT(rank)                                                                         \
+    do {                                                                                           \
+        element = 0;                                                                               \
+        ALONG(0, C.i);                                                                             \
+        if ((rank) > 1)                                                                            \
+            ALONG(1, registers[step->indices[0]].i);                                               \
+        if ((rank) > 2)                                                                            \
+            ALONG(2, registers[step->indices[1]].i);                                               \
+    } while (0)
+
 #define SAVE (call->step = step, call->registers = registers, call->fuel = fuel)
 
 td_status td_interpret(td_call *call, td_error *error) {
@@ -63,7 +81,7 @@ td_status td_interpret(td_call *call, td_error *error) {
     };
     const td_step *step = call->step;
     td_value *registers = call->registers;
-    int64_t fuel = call->fuel, number;
+    int64_t fuel = call->fuel, number, element;
     const td_routine *routine;
     td_value value;
     td_object *old;
@@ -163,7 +181,39 @@ do_MOVE_ARGUMENT: A = B; B.object = NULL; NEXT;
 do_COPY_OBJECT:   old = A.object; A = B; A.object->references++; td_object_release(old); NEXT;
 do_MOVE_OBJECT:   value = B; B.object = NULL; old = A.object; A = value; td_object_release(old); NEXT;
 do_RELEASE:       old = A.object; A.object = NULL; td_object_release(old); NEXT;
+do_ASSERT:        UNLESS(A.i, do_GENERAL); NEXT;
+
+    /* The rest of these are for kernels. A float32 is held as a float64, and rounding an exact
+     * operand's sum, product, quotient or root twice gives what rounding it once would. */
+do_ADD_SINGLE:   A.f = (float)(B.f + C.f); NEXT;
+do_ADD_SINGLE_K: A.f = (float)(B.f + K.f); NEXT;
+do_SUB_SINGLE:   A.f = (float)(B.f - C.f); NEXT;
+do_SUB_SINGLE_K: A.f = (float)(B.f - K.f); NEXT;
+do_MUL_SINGLE:   A.f = (float)(B.f * C.f); NEXT;
+do_MUL_SINGLE_K: A.f = (float)(B.f * K.f); NEXT;
+do_DIV_SINGLE:   A.f = (float)(B.f / C.f); NEXT;
+do_DIV_SINGLE_K: A.f = (float)(B.f / K.f); NEXT;
+do_SQRT_SINGLE:  A.f = (float)sqrt(B.f); NEXT;
+do_CVT_SINGLE:   A.f = (float)B.i; NEXT;
+do_ROUND_SINGLE: A.f = (float)A.f; NEXT;
+do_DIV_DOUBLE:   A.f = B.f / C.f; NEXT;
+do_ID:           A.i = call->ids[step->b][step->c]; NEXT;
+do_DIM:          A.i = B.array->axes[step->c].size; NEXT;
+
+do_READ_1:  FIND_ELEMENT(1); A = td_element_read(B.array->dtype, B.array->data + element); NEXT;
+do_READ_2:  FIND_ELEMENT(2); A = td_element_read(B.array->dtype, B.array->data + element); NEXT;
+do_READ_3:  FIND_ELEMENT(3); A = td_element_read(B.array->dtype, B.array->data + element); NEXT;
+do_WRITE_1: FIND_ELEMENT(1); td_element_write(B.array->dtype, B.array->data + element, A); NEXT;
+do_WRITE_2: FIND_ELEMENT(2); td_element_write(B.array->dtype, B.array->data + element, A); NEXT;
+do_WRITE_3: FIND_ELEMENT(3); td_element_write(B.array->dtype, B.array->data + element, A); NEXT;
     // clang-format on
+
+other_index: /* Negative, or out of range. The step has no room to point to its instruction. */
+    SAVE;
+    routine = td_frame_of(registers)->routine;
+    TD_TRY(td_execute_kernel(
+        call, &routine->function->instructions[td_call_origin(call)->instruction], error));
+    NEXT;
 
 do_GET_OBJECT:
     UNLESS((uint64_t)C.i < B.list->count, do_GENERAL);
@@ -225,6 +275,7 @@ overflow:
 zero_division:
     SAVE;
     return td_division_by_zero(error);
+do_BARRIER:
 do_FINISH:
 stop:
     SAVE;

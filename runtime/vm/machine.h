@@ -9,6 +9,21 @@
 /* Room kept past a frame's registers for the next frame and its arguments. */
 enum { TD_STACK_SLACK = TD_FRAME_SLOTS + TD_MAX_PARAMETERS };
 
+/* What a work-item may ask along each axis, in the order of the opcodes from GlobalId on. */
+enum {
+    TD_ID_GLOBAL,
+    TD_ID_LOCAL,
+    TD_ID_GROUP,
+    TD_ID_GLOBAL_SIZE,
+    TD_ID_GROUP_SIZE,
+    TD_ID_GROUP_COUNT,
+    TD_ID_COUNT
+};
+
+/* The outermost function's registers start at slot b of the stack. It returns to these steps, and
+ * leaves its result in the first slot. */
+extern const td_step td_entry_steps[2];
+
 struct td_call {
     const td_module *module;
     td_call_options options;
@@ -19,6 +34,7 @@ struct td_call {
     /* The balance of routine.h is `granted - fuel`. The loop stops when `fuel` is negative. */
     int64_t granted, fuel;
     bool located; /* the error already names its place */
+    int64_t (*ids)[3]; /* of the work-item being run; NULL outside a kernel */
 };
 
 static inline td_frame *td_frame_of(td_value *registers) {
@@ -33,7 +49,7 @@ static inline const td_step_origin *td_call_origin(const td_call *call) {
 /* The current instruction. */
 td_site td_call_site(const td_call *call);
 
-/* Runs until the fuel is gone, the outermost function has returned, or a step fails. */
+/* Runs until the fuel is gone, the outermost function has returned, a Barrier is next, or a step fails. */
 TD_MUST_USE td_status td_interpret(td_call *call, td_error *error);
 
 /* Checks the depth, and makes room for `routine`, which the current step calls. May move the
@@ -51,6 +67,8 @@ TD_MUST_USE td_status td_call_charge(td_call *call, uint64_t units, td_error *er
 TD_MUST_USE td_status td_execute_general(td_call *call, const td_instruction *instruction,
                                          td_error *error);
 TD_MUST_USE td_status td_execute_hosted(td_call *call, const td_instruction *instruction,
+                                        td_error *error);
+TD_MUST_USE td_status td_execute_kernel(td_call *call, const td_instruction *instruction,
                                         td_error *error);
 
 /* A new reference to a tensor with the elements of a constant. */

@@ -27,6 +27,7 @@ typedef struct td_step {
     union {
         td_value k;
         const td_instruction *instruction;
+        uint16_t indices[2]; /* the registers of an element's indices after that in c */
         struct {
             int32_t to;   /* a jump's distance in bytes, or the function called */
             int32_t cost; /* what a jump, call or return adds to the balance */

@@ -113,45 +113,46 @@ static double log_gamma(double x) {
     return lgamma_r(x, &sign);
 }
 
-static td_status apply_function(td_opcode opcode, double x, td_value *out, td_error *error) {
-    /* An infinite result of a finite argument is an overflow if the function `grows`, else a pole.
-     */
-    static const struct {
-        double (*function)(double);
-        bool grows;
-    } functions[] = {
+/* An infinite result of a finite argument is an overflow if the function `grows`, else a pole.
+ */
+static const struct {
+    double (*function)(double);
+    bool grows;
+} functions[] = {
 #define AT(opcode) [(opcode)-TD_OP_SQRT]
-        AT(TD_OP_SQRT) = {sqrt},
-        AT(TD_OP_CBRT) = {cbrt},
-        AT(TD_OP_EXP) = {exp, true},
-        AT(TD_OP_EXP2) = {exp2, true},
-        AT(TD_OP_EXPM1) = {expm1, true},
-        AT(TD_OP_LOG) = {log},
-        AT(TD_OP_LOG2) = {log2},
-        AT(TD_OP_LOG10) = {log10},
-        AT(TD_OP_LOG1P) = {log1p},
-        AT(TD_OP_SIN) = {sin},
-        AT(TD_OP_COS) = {cos},
-        AT(TD_OP_TAN) = {tan},
-        AT(TD_OP_ASIN) = {asin},
-        AT(TD_OP_ACOS) = {acos},
-        AT(TD_OP_ATAN) = {atan},
-        AT(TD_OP_SINH) = {sinh, true},
-        AT(TD_OP_COSH) = {cosh, true},
-        AT(TD_OP_TANH) = {tanh},
-        AT(TD_OP_ASINH) = {asinh},
-        AT(TD_OP_ACOSH) = {acosh},
-        AT(TD_OP_ATANH) = {atanh},
-        AT(TD_OP_ERF) = {erf},
-        AT(TD_OP_ERFC) = {erfc},
-        AT(TD_OP_GAMMA) = {tgamma, true},
-        AT(TD_OP_LGAMMA) = {log_gamma, true},
-        AT(TD_OP_FLOOR) = {floor},
-        AT(TD_OP_CEIL) = {ceil},
-        AT(TD_OP_TRUNC) = {trunc},
-        AT(TD_OP_ROUND) = {nearbyint},
+    AT(TD_OP_SQRT) = {sqrt},
+    AT(TD_OP_CBRT) = {cbrt},
+    AT(TD_OP_EXP) = {exp, true},
+    AT(TD_OP_EXP2) = {exp2, true},
+    AT(TD_OP_EXPM1) = {expm1, true},
+    AT(TD_OP_LOG) = {log},
+    AT(TD_OP_LOG2) = {log2},
+    AT(TD_OP_LOG10) = {log10},
+    AT(TD_OP_LOG1P) = {log1p},
+    AT(TD_OP_SIN) = {sin},
+    AT(TD_OP_COS) = {cos},
+    AT(TD_OP_TAN) = {tan},
+    AT(TD_OP_ASIN) = {asin},
+    AT(TD_OP_ACOS) = {acos},
+    AT(TD_OP_ATAN) = {atan},
+    AT(TD_OP_SINH) = {sinh, true},
+    AT(TD_OP_COSH) = {cosh, true},
+    AT(TD_OP_TANH) = {tanh},
+    AT(TD_OP_ASINH) = {asinh},
+    AT(TD_OP_ACOSH) = {acosh},
+    AT(TD_OP_ATANH) = {atanh},
+    AT(TD_OP_ERF) = {erf},
+    AT(TD_OP_ERFC) = {erfc},
+    AT(TD_OP_GAMMA) = {tgamma, true},
+    AT(TD_OP_LGAMMA) = {log_gamma, true},
+    AT(TD_OP_FLOOR) = {floor},
+    AT(TD_OP_CEIL) = {ceil},
+    AT(TD_OP_TRUNC) = {trunc},
+    AT(TD_OP_ROUND) = {nearbyint},
 #undef AT
-    };
+};
+
+static td_status apply_function(td_opcode opcode, double x, td_value *out, td_error *error) {
     size_t row = (size_t)opcode - TD_OP_SQRT;
     if (row >= TD_COUNT_OF(functions) || !functions[row].function)
         return td_fail(error, TD_INTERNAL_ERROR, "%s has no handler",
@@ -209,5 +210,20 @@ td_status td_scalar_compute(td_opcode opcode, td_value b, td_value c, td_value *
     case TD_OP_CMP_IF: out->i = compare_exactly(b.i, c.f); break;
     default: return apply_function(opcode, b.f, out, error);
     }
+    return TD_OK;
+}
+
+td_status td_scalar_compute_ieee(td_opcode opcode, td_value b, td_value c, td_value *out,
+                                 td_error *error) {
+    if (opcode >= TD_OP_SQRT && opcode <= TD_OP_ROUND)
+        out->f = functions[opcode - TD_OP_SQRT].function(b.f);
+    else if (opcode == TD_OP_POW_F)
+        out->f = pow(b.f, c.f);
+    else if (opcode == TD_OP_FMOD || (opcode == TD_OP_MOD_F && c.f == 0))
+        out->f = fmod(b.f, c.f);
+    else if (opcode == TD_OP_FLOOR_DIV_F && c.f == 0)
+        out->f = b.f / c.f;
+    else
+        return td_scalar_compute(opcode, b, c, out, error);
     return TD_OK;
 }

@@ -16,4 +16,8 @@ enum { TD_UNORDERED = 2 };
 TD_MUST_USE td_status td_scalar_compute(td_opcode opcode, td_value b, td_value c, td_value *out,
                                         td_error *error);
 
+/* The same for a kernel, whose float arithmetic gives infinities and NaNs in place of traps. */
+TD_MUST_USE td_status td_scalar_compute_ieee(td_opcode opcode, td_value b, td_value c,
+                                             td_value *out, td_error *error);
+
 #endif

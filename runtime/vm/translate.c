@@ -1,4 +1,5 @@
 /* Verified instructions to steps: fusing neighbours, and releasing tensors after their last use. */
+#include "runtime/vm/array.h"
 #include "runtime/vm/routine.h"
 
 /* A jump whose distance is filled in once every block has its place. */
@@ -66,7 +67,13 @@ static bool consumes(const td_operand *operand, const td_instruction *source) {
     return operand->role == TD_ROLE_READ && operand->last && operand->value == reg(source, 0);
 }
 
-static bool loads_number(const translator *t, const td_instruction *instruction, td_value *out) {
+static bool in_single_precision(const translator *t) {
+    return t->function->kernel && t->function->signature.precision == TD_FLOAT32;
+}
+
+/* A kernel's strs count too: it only borrows them from the module. */
+static bool loads_plain_value(const translator *t, const td_instruction *instruction,
+                              td_value *out) {
     switch (instruction->info->opcode) {
     case TD_OP_LOAD_I:
     case TD_OP_LOAD_SMALL_I:
@@ -76,8 +83,38 @@ static bool loads_number(const translator *t, const td_instruction *instruction,
     case TD_OP_LOAD_UNIT: out->i = 0; return true;
     case TD_OP_LOAD_K:
         *out = t->module->constants[instruction->operands[1].value].value;
-        return td_type_is_number(type_of(t, instruction, 0));
+        return td_type_is_number(type_of(t, instruction, 0)) || t->function->kernel;
     default: return false;
+    }
+}
+
+static bool loads_number(const translator *t, const td_instruction *instruction, td_value *out) {
+    if (!loads_plain_value(t, instruction, out))
+        return false;
+    if (in_single_precision(t) && type_of(t, instruction, 0)->kind == TD_KIND_FLOAT)
+        out->f = td_round_single(out->f);
+    return true;
+}
+
+/* The step that does the work of `kind` in the function's precision. In a kernel, none traps on a
+ * float. */
+static td_step_kind precise_form(const translator *t, td_step_kind kind) {
+    if (t->function->kernel && kind == TD_STEP_K_DIV_F)
+        return TD_STEP_GENERAL;
+    if (!in_single_precision(t))
+        return t->function->kernel && kind == TD_STEP_DIV_F ? TD_STEP_DIV_DOUBLE : kind;
+    switch (kind) {
+    case TD_STEP_ADD_F: return TD_STEP_ADD_SINGLE;
+    case TD_STEP_SUB_F: return TD_STEP_SUB_SINGLE;
+    case TD_STEP_MUL_F: return TD_STEP_MUL_SINGLE;
+    case TD_STEP_DIV_F: return TD_STEP_DIV_SINGLE;
+    case TD_STEP_ADD_F_K: return TD_STEP_ADD_SINGLE_K;
+    case TD_STEP_SUB_F_K: return TD_STEP_SUB_SINGLE_K;
+    case TD_STEP_MUL_F_K: return TD_STEP_MUL_SINGLE_K;
+    case TD_STEP_DIV_F_K: return TD_STEP_DIV_SINGLE_K;
+    case TD_STEP_SQRT: return TD_STEP_SQRT_SINGLE;
+    case TD_STEP_CVT_IF: return TD_STEP_CVT_SINGLE;
+    default: return kind;
     }
 }
 
@@ -196,7 +233,7 @@ static bool fuse_immediate(translator *t, const td_instruction *load) {
     bool swapped = consumes(&next->operands[1], load);
     if (!swapped && !consumes(&next->operands[2], load))
         return false;
-    td_step_kind kind = immediate_form(next->info->opcode, swapped, &k);
+    td_step_kind kind = precise_form(t, immediate_form(next->info->opcode, swapped, &k));
     if (kind == TD_STEP_GENERAL)
         return false;
     take(t, load);
@@ -255,7 +292,7 @@ static td_step_kind same_step(td_opcode opcode) {
 
 static td_step choose_step(const translator *t, const td_instruction *in) {
     td_opcode opcode = in->info->opcode;
-    td_step step = {same_step(opcode), reg(in, 0), .b = reg(in, 1), .c = reg(in, 2),
+    td_step step = {precise_form(t, same_step(opcode)), reg(in, 0), .b = reg(in, 1), .c = reg(in, 2),
                     .instruction = in};
     td_value k;
     if (loads_number(t, in, &k))
@@ -291,6 +328,35 @@ static td_step choose_step(const translator *t, const td_instruction *in) {
     return step;
 }
 
+static void emit_access(translator *t, const td_instruction *in) {
+    bool loads = in->info->opcode == TD_OP_ARRAY_LOAD;
+    const td_type *array = type_of(t, in, loads);
+    if (array->rank < 1 || array->rank > 3) {
+        emit(t, choose_step(t, in));
+        return;
+    }
+    emit(t, (td_step){(loads ? TD_STEP_READ_1 : TD_STEP_WRITE_1) + array->rank - 1,
+                      reg(in, !loads), .b = reg(in, loads), .c = reg(in, 2),
+                      .indices = {reg(in, 3), reg(in, 4)}});
+    if (loads && array->dtype == TD_FLOAT64 && in_single_precision(t))
+        emit(t, (td_step){TD_STEP_ROUND_SINGLE, reg(in, 0)});
+}
+
+/* SharedArray has no step, as its register is set before the item starts. */
+static void emit_kernel_instruction(translator *t, const td_instruction *in) {
+    td_opcode opcode = in->info->opcode;
+    if (opcode <= TD_OP_GROUP_COUNT)
+        emit(t, (td_step){TD_STEP_ID, reg(in, 0), .b = opcode - TD_OP_GLOBAL_ID,
+                          .c = (uint16_t)in->operands[1].value});
+    else if (opcode == TD_OP_ARRAY_DIM)
+        emit(t, (td_step){TD_STEP_DIM, reg(in, 0), .b = reg(in, 1),
+                          .c = (uint16_t)in->operands[2].value});
+    else if (opcode == TD_OP_ARRAY_LOAD || opcode == TD_OP_ARRAY_STORE)
+        emit_access(t, in);
+    else if (opcode != TD_OP_SHARED_ARRAY)
+        emit(t, choose_step(t, in));
+}
+
 /* A register that the instruction both reads and writes lost its old value in the write. Only
  * Unpack writes more than its first operand, and a tuple cannot be its own field. */
 static void release_dead(translator *t, const td_instruction *in) {
@@ -322,6 +388,8 @@ static void translate_block(translator *t, bool has_objects) {
         }
         if (opcode == TD_OP_CALL)
             emit_call(t, in);
+        else if (in->info->flags & TD_KERNEL_ONLY)
+            emit_kernel_instruction(t, in);
         else if (td_instruction_target(in))
             emit_jump(t, choose_step(t, in));
         else if (opcode != TD_OP_NOP)
@@ -363,7 +431,7 @@ static void link_jumps(translator *t, const block_start *starts) {
 static bool list_objects(td_arena *arena, const td_function *function, td_routine *routine) {
     uint16_t *objects = td_arena_new(arena, uint16_t, function->register_count);
     for (uint32_t r = 0; objects && r < function->register_count; r++) {
-        if (td_type_is_object(function->registers[r])) {
+        if (td_type_is_object(function->registers[r]) && !function->kernel) {
             objects[routine->object_count++] = (uint16_t)r;
             routine->object_parameter_count += r < function->signature.parameter_count;
         }

@@ -21,6 +21,7 @@ typedef union td_value {
     td_object *object; /* a tensor is an object of the host's */
     struct td_string *string;
     struct td_list *list; /* also a tuple */
+    const struct td_kernel_array *array;
 } td_value;
 
 /* Valid UTF-8, with a zero byte after it. */
