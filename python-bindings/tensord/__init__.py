@@ -3,9 +3,9 @@
 import importlib
 from typing import Any
 
-from tensord import _dtypes, _native
+from tensord import _dtypes, _native, namespace
 from tensord._array import Array
-from tensord._client import Client, Device, asarray, connect, current_client
+from tensord._client import Client, Device, connect, current_client
 from tensord._future import Future
 from tensord._module import Function, Module, Parameter, Signature
 from tensord._native import assemble, disassemble
@@ -31,6 +31,7 @@ from tensord.errors import (
     Unsupported,
     VerifyError,
 )
+from tensord.namespace import *  # noqa: F403
 
 __version__ = _native.VERSION
 
@@ -89,7 +90,6 @@ __all__ = [
     "Trap",
     "Unsupported",
     "VerifyError",
-    "asarray",
     "assemble",
     "complex64",
     "complex128",
@@ -108,3 +108,4 @@ __all__ = [
     "uint32",
     "uint64",
 ]
+__all__ += namespace.__all__

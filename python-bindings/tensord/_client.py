@@ -14,10 +14,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from tensord import _dtypes, _native, _program
 from tensord._arguments import lower_tensor, to_numpy
-from tensord._array import Array
+from tensord._array import Array, Held
 from tensord._callable import device_id
 from tensord._future import Completer
 from tensord._module import Module
+from tensord._recorder import Recorder
 from tensord._sources import Source, read_module
 from tensord.errors import InvalidArgument
 
@@ -49,7 +50,8 @@ class _Maker:
         return np.ndarray(shape, _dtypes.from_name(_dtypes.NAMES[dtype]), buffer)
 
     def make_array(self, dtype: int, shape: tuple[int, ...], device: str, handle: int) -> Array:
-        return Array(self.client, handle, _dtypes.NAMES[dtype], shape, device)
+        held = Held(self.client._connection, handle, _dtypes.NAMES[dtype], shape, device)
+        return Array(self.client, held)
 
 
 class Client:
@@ -61,6 +63,7 @@ class Client:
         )
         self.server_pid = pid or None
         self._completer = Completer(self._connection)
+        self._recorder = Recorder(self._connection)
         self._disconnect = weakref.finalize(self, _native.disconnect, self._connection)
 
     @property
@@ -104,11 +107,13 @@ class Client:
         """
         place = device_id(device)
         if isinstance(value, Array) and value.client is self:
-            value._handle_for(self)
+            value._check(self)
             if place in (None, "auto") or value.device in (place, f"{place}:0"):
                 if not copy and (dtype is None or value.dtype == dtype):
                     return value
-                place = value.device
+                if copy is not False:
+                    converted: Array = value.astype(value.dtype if dtype is None else dtype)
+                    return converted
         if copy is False:
             raise InvalidArgument("copy=False, but the elements would have to be copied")
         tensor = lower_tensor(to_numpy(value, dtype))
@@ -188,16 +193,3 @@ def current_client() -> Client:
             return clients[-1]
         _clients.default = connect(os.environ.get("TENSORD_SERVER") or None)
         return _clients.default
-
-
-def asarray(
-    value: object,
-    /,
-    *,
-    dtype: DTypeLike | None = None,
-    device: str | Device | None = None,
-    copy: bool | None = None,
-) -> Array:
-    """`Client.asarray` on the current client, or on its own for an Array."""
-    client = value.client if isinstance(value, Array) else current_client()
-    return client.asarray(value, dtype=dtype, device=device, copy=copy)

@@ -16,7 +16,7 @@ def test_results_stay_where_an_argument_was(client, api, device):
     x = client.asarray(X, device=device)
     y, rows = api["affine"].options(device=device)(x, 2)
     assert (y.shape, y.dtype, y.ndim, y.size, rows) == ((20, 30), td.float32, 2, 600, 20)
-    assert repr(x) == f"Array(shape=(20, 30), dtype=float32, device={device!r})"
+    assert repr(x).endswith(f"599.]], dtype=float32, device={device!r})")
     assert y.device == device
     api["fill"](x, 7)
     np.testing.assert_array_equal(np.asarray(y), 2 * X + 1, strict=True)
