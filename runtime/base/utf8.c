@@ -42,6 +42,22 @@ int td_utf8_clip(const char *text, size_t size, int limit) {
     return limit;
 }
 
+size_t td_utf8_skip(const char *text, size_t size, size_t count) {
+    size_t at = 0;
+    while (at < size && (continues((uint8_t)text[at]) || count--))
+        at++;
+    return at;
+}
+
+uint32_t td_utf8_take(const char **text) {
+    uint32_t code = (uint8_t) * (*text)++;
+    int more = (code >= 0xC0) + (code >= 0xE0) + (code >= 0xF0);
+    code &= more ? 0x3FU >> more : 0x7F;
+    while (more--)
+        code = code << 6 | (*(*text)++ & 0x3F);
+    return code;
+}
+
 void td_utf8_append(td_text *out, uint32_t code_point) {
     static const uint8_t lead[] = {0, 0xC0, 0xE0, 0xF0};
     int more = (code_point >= 0x80) + (code_point >= 0x800) + (code_point >= 0x10000);

@@ -14,6 +14,12 @@ size_t td_utf8_length(const char *text, size_t size);
  * Suits the precision of "%.*s". */
 int td_utf8_clip(const char *text, size_t size, int limit);
 
+/* The size of the first `count` characters of valid text, which has at least that many. */
+size_t td_utf8_skip(const char *text, size_t size, size_t count);
+
+/* The code point at *text, in valid text. Moves *text past it. */
+uint32_t td_utf8_take(const char **text);
+
 void td_utf8_append(td_text *out, uint32_t code_point);
 
 #endif

@@ -18,6 +18,7 @@ enum {
     TD_HOSTED = 2,        /* carried out by the td_host */
     TD_WRITES_TENSOR = 4, /* changes the elements of an existing tensor */
     TD_KERNEL_ONLY = 8,   /* for .kernel and .device functions */
+    TD_NOT_IN_KERNEL = 16, /* whatever its operands' types */
 };
 
 #define TD_MAX_OPERANDS 10

@@ -53,7 +53,7 @@ static void check_callee(td_verifier *verifier, uint32_t index, const td_operand
 
 static bool suits_kernel(const td_verifier *verifier, const td_instruction *instruction) {
     td_opcode opcode = instruction->info->opcode;
-    if (instruction->info->flags & TD_HOSTED || opcode == TD_OP_EQ_G || opcode == TD_OP_CMP_G)
+    if (instruction->info->flags & (TD_HOSTED | TD_NOT_IN_KERNEL))
         return false;
     for (uint32_t k = 0; k < instruction->count; k++) {
         const td_operand *operand = &instruction->operands[k];

@@ -27,8 +27,8 @@ typedef struct td_shared_array {
 typedef struct td_block_facts {
     uint32_t position;  /* in `order`; an edge that does not raise it goes back to a header */
     uint32_t dominator; /* the immediate one */
-    /* The first block that all paths from here meet in. A return, a Panic, an Unreachable and the
-     * header of a loop with no way out end a path. */
+    /* The first block that all paths from here meet in. A return, a Panic, an Unreachable and one
+     * block of each loop with no way out end a path. */
     uint32_t post_dominator;
     uint32_t loop;  /* the innermost that holds the block: the block itself if it is a header */
     uint32_t outer; /* of a header: the loop round its own */

@@ -144,6 +144,20 @@ static bool find_loops(graph *g, td_block_facts *facts) {
     return true;
 }
 
+/* The header, unless it forks: an end has no post-dominator for its branches to meet in. */
+static uint32_t end_of_endless(const graph *g, const td_block_facts *facts, uint32_t header) {
+    const td_basic_block *block = &g->blocks[header];
+    uint32_t end = header;
+    if (block->next[TD_EDGE_FALL] == TD_NO_BLOCK || block->next[TD_EDGE_JUMP] == TD_NO_BLOCK)
+        return end;
+    for (uint32_t i = 0; i < block->previous_count; i++) {
+        uint32_t latch = block->previous[i];
+        if (g->blocks[latch].reachable && facts[latch].position > facts[end].position)
+            end = latch;
+    }
+    return end;
+}
+
 /* Later loops go first, so that one which only leads to an endless loop is no end itself. */
 static void find_ends(graph *g, const td_kernel_facts *kernel) {
     forget_order(g);
@@ -157,8 +171,9 @@ static void find_ends(graph *g, const td_kernel_facts *kernel) {
         uint32_t b = kernel->order[i];
         if (g->position[b] == TD_NO_BLOCK && kernel->blocks[b].loop == b &&
             kernel->blocks[b].outer == TD_NO_BLOCK) {
-            g->ends[b] = true;
-            search(g, b);
+            uint32_t end = end_of_endless(g, kernel->blocks, b);
+            g->ends[end] = true;
+            search(g, end);
         }
     }
 }

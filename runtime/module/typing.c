@@ -250,6 +250,9 @@ static void check_meaning(const checker *c, const td_type *any) {
         require(c, 1, type_of(c, 1)->kind == TD_KIND_LIST || type_of(c, 1)->kind == TD_KIND_STR,
                 "a list or a str");
         break;
+    case TD_OP_TO_STRING:
+        require(c, 1, type_of(c, 1)->kind != TD_KIND_TENSOR, "bool, int or float");
+        break;
     case TD_OP_TENSOR_UNOP: check_operation(c, 1); break;
     case TD_OP_TENSOR_BINOP: check_operation(c, 2); break;
     case TD_OP_GPU_LAUNCH:

@@ -1,9 +1,11 @@
 /* Instructions on strings, lists and tuples, carried out from their decoded form. */
 #include "runtime/base/utf8.h"
+#include "runtime/vm/decimal.h"
 #include "runtime/vm/machine.h"
 #include "runtime/vm/scalar.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 
 /* One instruction in its frame. */
 typedef struct task {
@@ -192,6 +194,64 @@ static td_status count_characters(const task *t) {
     return TD_OK;
 }
 
+/* Stores a copy of valid text. */
+static td_status store_text(const task *t, const char *text, size_t size) {
+    td_value result;
+    TD_TRY(td_string_join(t->call->options.heap, text, size, NULL, 0, &result, t->error));
+    return store(t, 0, result);
+}
+
+static td_status spell_number(const task *t) {
+    td_value value = *place(t, 1);
+    td_float_text out;
+    if (type_of(t, 1)->kind == TD_KIND_FLOAT)
+        out = td_float_spell(value.f);
+    else if (type_of(t, 1)->kind == TD_KIND_INT)
+        snprintf(out.text, sizeof out.text, "%" PRId64, value.i);
+    else
+        snprintf(out.text, sizeof out.text, "%s", value.i ? "True" : "False");
+    return store_text(t, out.text, strlen(out.text));
+}
+
+static td_status slice_text(const task *t) {
+    const td_string *string = place(t, 1)->string;
+    TD_TRY(td_call_charge(t->call, string->size / sizeof(td_value), t->error));
+    int64_t length = (int64_t)td_utf8_length(string->data, string->size);
+    int64_t first = clamp_bound(place(t, 2)->i, length, false);
+    int64_t count = clamp_bound(place(t, 3)->i, length, false) - first;
+    size_t start = td_utf8_skip(string->data, string->size, (size_t)first);
+    const char *text = string->data + start;
+    return store_text(t, text, td_utf8_skip(text, string->size - start, (size_t)TD_MAX(count, 0)));
+}
+
+static td_status list_codes(const task *t) {
+    const td_string *string = place(t, 1)->string;
+    td_value result;
+    TD_TRY(new_list(t, td_utf8_length(string->data, string->size), &result));
+    const char *text = string->data;
+    for (size_t i = 0; i < result.list->count; i++)
+        result.list->items[i].i = td_utf8_take(&text);
+    return store(t, 0, result);
+}
+
+static td_status join_codes(const task *t) {
+    const td_list *codes = place(t, 1)->list;
+    TD_TRY(td_call_charge(t->call, codes->count, t->error));
+    td_text text = {0};
+    td_status status = TD_OK;
+    for (size_t i = 0; i < codes->count && !status; i++) {
+        int64_t code = codes->items[i].i;
+        if (code < 0 || code > 0x10FFFF || (code >= 0xD800 && code < 0xE000))
+            status = td_trap(t->error, TD_FAULT_VALUE, "%" PRId64 " is no character's code", code);
+        else
+            td_utf8_append(&text, (uint32_t)code);
+    }
+    if (!status)
+        status = text.failed ? td_out_of_memory(t->error) : store_text(t, text.data, text.size);
+    td_text_free(&text);
+    return status;
+}
+
 static td_status panic(const task *t, const td_string *message) {
     enum { LONGEST = 4096 }; /* leaves room for the place */
     return td_trap(t->error, TD_FAULT_ASSERTION, "%.*s",
@@ -232,6 +292,10 @@ td_status td_execute_general(td_call *call, const td_instruction *instruction, t
     case TD_OP_CLONE: return join(t, *place(t, 1), (td_value){0});
     case TD_OP_CONCAT: return join(t, *place(t, 1), *place(t, 2));
     case TD_OP_LIST_SLICE: return slice(t);
+    case TD_OP_TO_STRING: return spell_number(t);
+    case TD_OP_STR_SLICE: return slice_text(t);
+    case TD_OP_STR_CODES: return list_codes(t);
+    case TD_OP_STR_FROM_CODES: return join_codes(t);
     default:
         if (call->ids)
             return td_execute_kernel(call, instruction, error);

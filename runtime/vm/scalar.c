@@ -1,6 +1,8 @@
 /* Arithmetic and maths with CPython's results and faults, on 64-bit integers. */
 #include "runtime/vm/scalar.h"
 
+#include "runtime/vm/decimal.h"
+
 #include <math.h>
 
 #define domain_error(error) td_trap(error, TD_FAULT_VALUE, "math domain error")
@@ -201,6 +203,13 @@ td_status td_scalar_compute(td_opcode opcode, td_value b, td_value c, td_value *
             return domain_error(error);
         out->f = fmod(b.f, c.f);
         break;
+    case TD_OP_ROUND_TO: {
+        double rounded = td_float_round(b.f, c.i);
+        if (isinf(rounded) && !isinf(b.f))
+            return td_trap(error, TD_FAULT_OVERFLOW, "the rounded value is too large for a float");
+        out->f = rounded;
+        break;
+    }
     case TD_OP_ATAN2: out->f = atan2(b.f, c.f); break;
     case TD_OP_HYPOT: out->f = hypot(b.f, c.f); break;
     case TD_OP_COPYSIGN: out->f = copysign(b.f, c.f); break;

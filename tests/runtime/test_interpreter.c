@@ -2,6 +2,7 @@
 #include "tests/runtime/support.h"
 
 #include <pthread.h>
+#include <stdio.h>
 
 /* Runs `body`, which leaves its result in the register `result`, of that type. */
 static void run_body(const char *type, const char *body, run *r) {
@@ -20,6 +21,30 @@ static void check(const char *type, const char *body, const char *wanted) {
     run r = {0};
     run_body(type, body, &r);
     assert_string_equal(r.result, wanted);
+}
+
+TEST(numbers_are_written_as_python_writes_them) {
+    static const char *const floats[] = {"0.0", "-0.0", "1.0", "100.0", "0.1", "-123.456", "0.3333333333333333", "0.30000000000000004", "1000000000000000.0", "1e+16", "1.5e+16", "0.0001", "1e-05", "5.684341886080802e-14", "5e-324", "1e+23", "1.7976931348623157e+308", "-inf", "nan"};
+    for (size_t i = 0; i < TD_COUNT_OF(floats); i++) {
+        char body[100], wanted[40];
+        snprintf(body, sizeof body, ".reg v: float\nLoadF v, %s\nToString result, v", floats[i]);
+        snprintf(wanted, sizeof wanted, "'%s'", floats[i]);
+        check("str", body, wanted);
+    }
+    check("str", "LoadI i, -9223372036854775808\nToString result, i", "'-9223372036854775808'");
+    check("str", "LoadFalse yes\nToString result, yes", "'False'");
+}
+
+TEST(text_is_sliced_and_taken_apart_by_characters) {
+    check("str", "LoadK s, \"aé€😀z\"\nLoadI i, 1\nLoadI j, -1\nStrSlice result, s, i, j", "'é€😀'");
+    check("str", "LoadI i, -9\nLoadI j, 9\nStrSlice s, s, i, j\nMov result, s", "'né'");
+    check("str", "LoadI i, 2\nLoadI j, 1\nStrSlice result, s, i, j", "''");
+    check("list<int>", "LoadK s, \"aé€😀\"\nStrCodes result, s", "[97, 233, 8364, 128512]");
+    check("str", "LoadK a, [97, 233, 8364, 128512]\nStrFromCodes result, a", "'aé€😀'");
+    check("str", "LoadK a, []\nStrFromCodes result, a", "''");
+    check("str", "LoadK a, [97, 55296]\nStrFromCodes result, a", "value");
+    check("str", "LoadK a, [-1]\nStrFromCodes result, a", "value");
+    check("str", "LoadK a, [1114112]\nStrFromCodes result, a", "value");
 }
 
 TEST(loads_and_moves) {
@@ -209,6 +234,8 @@ TEST(endless_work_can_be_stopped) {
 
 int main(void) {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(numbers_are_written_as_python_writes_them),
+        cmocka_unit_test(text_is_sliced_and_taken_apart_by_characters),
         cmocka_unit_test(loads_and_moves),
         cmocka_unit_test(list_items),
         cmocka_unit_test(lists_grow_and_shrink),

@@ -50,6 +50,7 @@ TEST(each_defect_is_named) {
         {"Inc late, late", "instruction 0 (Inc): register 6 may be read before it is written"},
         {"JmpIf b, skip\nMov late, i\nskip: Mov i, late", "instruction 2 (Mov): register 6 may"},
         {"top: JmpIf b, set\nMov i, late\nset: Mov late, i\nJmp top", "instruction 1 (Mov)"},
+        {".reg s: str\nToString s, t", "must be bool, int or float"},
         {"Jmp end", "lands outside the function"},
     };
     for (size_t n = 0; n < TD_COUNT_OF(cases); n++) {
