@@ -131,7 +131,7 @@ static void bind(td_cpu_call *call, const td_command *command, void *const *poin
         *array = (td_cpu_array){NULL, operand->dtype, operand->view};
         if (operand->slot != TD_SLOT_IOTA && pointers)
             array->data = pointers[operand->slot];
-        else if (operand->slot != TD_SLOT_IOTA && buffers[operand->slot])
+        else if (operand->slot != TD_SLOT_IOTA && buffers && buffers[operand->slot])
             array->data = buffers[operand->slot]->host;
     }
 }

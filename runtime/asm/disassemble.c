@@ -277,7 +277,8 @@ static void print_function(const printer *p) {
     if (signature->kind == TD_FUNCTION_ORDINARY)
         put(p->out, signature->exported ? "\n.func " : "\n.private ");
     else
-        td_text_print(p->out, "\n.%s %s ", signature->kind == TD_FUNCTION_KERNEL ? "kernel" : "device",
+        td_text_print(p->out, "\n.%s %s ",
+                      signature->kind == TD_FUNCTION_KERNEL ? "kernel" : "device",
                       td_dtype_name(signature->precision));
     print_name(p->out, signature->name);
     print_parameters(p->out, signature->parameters, signature->parameter_count, false);

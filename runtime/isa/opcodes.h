@@ -14,10 +14,10 @@ typedef enum td_opcode {
 } td_opcode;
 
 enum {
-    TD_ENDS_BLOCK = 1,    /* the next instruction does not follow this one */
-    TD_HOSTED = 2,        /* carried out by the td_host */
-    TD_WRITES_TENSOR = 4, /* changes the elements of an existing tensor */
-    TD_KERNEL_ONLY = 8,   /* for .kernel and .device functions */
+    TD_ENDS_BLOCK = 1,     /* the next instruction does not follow this one */
+    TD_HOSTED = 2,         /* carried out by the td_host */
+    TD_WRITES_TENSOR = 4,  /* changes the elements of an existing tensor */
+    TD_KERNEL_ONLY = 8,    /* for .kernel and .device functions */
     TD_NOT_IN_KERNEL = 16, /* whatever its operands' types */
 };
 

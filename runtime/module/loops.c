@@ -18,7 +18,8 @@ typedef struct graph {
 static uint32_t edge_count(const graph *g, uint32_t block, bool along) {
     if (block == g->extra)
         return along ? g->extra : 0;
-    return along == g->backwards ? g->blocks[block].previous_count : (uint32_t)TD_EDGE_COUNT + g->backwards;
+    return along == g->backwards ? g->blocks[block].previous_count
+                                 : (uint32_t)TD_EDGE_COUNT + g->backwards;
 }
 
 static uint32_t edge(const graph *g, uint32_t block, bool along, uint32_t index) {

@@ -14,8 +14,8 @@ int td_name_clip(const char *name) {
 }
 
 const char *td_kind_name(uint64_t kind) {
-    static const char *const names[] = {"unit", "bool",   "int",   "float",
-                                        "str",  "tensor", "tuple", "list", "array"};
+    static const char *const names[] = {"unit",   "bool",  "int",  "float", "str",
+                                        "tensor", "tuple", "list", "array"};
     return kind < TD_COUNT_OF(names) ? names[kind] : NULL;
 }
 
@@ -52,7 +52,8 @@ static td_status add_type(td_module *module, td_type wanted, const td_type **out
     if (made.parts > TD_MAX_TYPE_PARTS)
         return td_fail(error, TD_VERIFY_ERROR, "type_parts is %u, over the limit of %d", made.parts,
                        TD_MAX_TYPE_PARTS);
-    made.type.items = td_arena_copy(&module->arena, wanted.items, wanted.count, sizeof *wanted.items);
+    made.type.items =
+        td_arena_copy(&module->arena, wanted.items, wanted.count, sizeof *wanted.items);
     *out = made.type.items ? td_arena_copy(&module->arena, &made, 1, sizeof made) : NULL;
     return *out ? TD_OK : td_out_of_memory(error);
 }

@@ -74,8 +74,8 @@ typedef struct td_function {
     const td_type **registers;
     td_instruction *instructions;
     td_basic_block *blocks;
-    const td_register_list *unread; /* parameters that hold tensors and that nothing reads */
-    td_bytes code, lines;           /* as stored */
+    const td_register_list *unread;       /* parameters that hold tensors and that nothing reads */
+    td_bytes code, lines;                 /* as stored */
     const struct td_kernel_facts *kernel; /* NULL for an ordinary function */
 } td_function;
 

@@ -184,7 +184,8 @@ static void check_shared(const checker *c) {
     if (array->kind != TD_KIND_ARRAY ||
         !require(c, 1, is_list_of(type_of(c, 1), TD_KIND_INT), "list<int>"))
         return;
-    size_t count = c->verifier->module->constants[c->instruction->operands[1].value].value.list->count;
+    size_t count =
+        c->verifier->module->constants[c->instruction->operands[1].value].value.list->count;
     if (count != (size_t)array->rank)
         td_defect(c->verifier, c->index, "an array of rank %d needs as many sizes, not %zu",
                   array->rank, count);
@@ -193,7 +194,8 @@ static void check_shared(const checker *c) {
 /* A load, a store or an atomic: the array, the elements' registers round it, then the indices. */
 static void check_access(const checker *c) {
     const td_opcode_info *info = c->instruction->info;
-    uint32_t holder = info->opcode != TD_OP_ARRAY_STORE, first = (uint32_t)strlen(info->operands) - 1;
+    uint32_t holder = info->opcode != TD_OP_ARRAY_STORE,
+             first = (uint32_t)strlen(info->operands) - 1;
     const td_type *array = type_of(c, holder);
     if (array->kind != TD_KIND_ARRAY)
         return;

@@ -30,7 +30,8 @@ static inline double td_round_single(double value) {
 }
 
 /* A float64 is not rounded to the kernel's precision. */
-__attribute__((always_inline)) static inline td_value td_element_read(td_dtype dtype, const void *place) {
+__attribute__((always_inline)) static inline td_value td_element_read(td_dtype dtype,
+                                                                      const void *place) {
     if (dtype == TD_FLOAT32)
         return (td_value){.f = (td_single){TD_PEEK(td_any32, place)}.value};
     switch (dtype) {
@@ -47,7 +48,8 @@ __attribute__((always_inline)) static inline td_value td_element_read(td_dtype d
     }
 }
 
-__attribute__((always_inline)) static inline void td_element_write(td_dtype dtype, void *place, td_value value) {
+__attribute__((always_inline)) static inline void td_element_write(td_dtype dtype, void *place,
+                                                                   td_value value) {
     if (dtype == TD_FLOAT32) {
         TD_POKE(td_any32, place, (td_single){.value = (float)value.f}.bits);
         return;

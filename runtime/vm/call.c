@@ -98,7 +98,8 @@ td_status td_call_create(const td_module *module, uint32_t function, const td_va
         return td_fail(error, TD_NOT_FOUND, "the module has no function %u", function);
     const td_signature *signature = &module->functions[function].signature;
     if (signature->kind != TD_FUNCTION_ORDINARY)
-        return td_fail(error, TD_INVALID_ARGUMENT, "%.*s() is kernel code, which only a launch runs",
+        return td_fail(error, TD_INVALID_ARGUMENT,
+                       "%.*s() is kernel code, which only a launch runs",
                        td_name_clip(signature->name), signature->name);
     const td_routine *routine = &module->routines[function];
     td_call *call = td_new(td_call, 1);

@@ -50,7 +50,8 @@ static size_t lay_out(worker *w, td_grid *grid, char *memory) {
     const td_kernel_facts *facts = w->facts = w->routine->function->kernel;
     w->parameter_count = w->routine->function->signature.parameter_count;
     /* A frame that returns unit uses one slot past its registers. */
-    w->stack_slots = td_entry_steps->b + facts->nested_registers + facts->depth * TD_FRAME_SLOTS + 1;
+    w->stack_slots =
+        td_entry_steps->b + facts->nested_registers + facts->depth * TD_FRAME_SLOTS + 1;
     size_t used = 0, stacks = facts->has_barriers ? (size_t)product(grid->group) : 1;
     w->arguments = carve(memory, &used, w->parameter_count, sizeof(td_value));
     w->shared = carve(memory, &used, facts->shared_bytes, 1);

@@ -56,7 +56,7 @@
 #define ALONG(axis, index)                                                                         \
     do {                                                                                           \
         UNLESS((uint64_t)(index) < (uint64_t)B.array->axes[axis].size, other_index);               \
-        element += (index) * B.array->axes[axis].stride;                                           \
+        element += (index)*B.array->axes[axis].stride;                                             \
     } while (0)
 
 #define FIND_ELEMENT(rank)                                                                         \

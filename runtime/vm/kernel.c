@@ -23,7 +23,8 @@ static td_status find_element(const td_call *call, const td_instruction *instruc
                                    ? function->signature.parameters[r].name
                                    : "a shared array";
             return td_trap(error, TD_FAULT_INDEX,
-                           "index %" PRId64 " is out of range for axis %d of %.*s, of size %" PRId64,
+                           "index %" PRId64
+                           " is out of range for axis %d of %.*s, of size %" PRId64,
                            index, axis, td_name_clip(name), name, size);
         }
         offset += (index < 0 ? index + size : index) * array->axes[axis].stride;

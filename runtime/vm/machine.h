@@ -33,7 +33,7 @@ struct td_call {
     uint32_t depth;      /* the number of frames; 0 once the call has ended */
     /* The balance of routine.h is `granted - fuel`. The loop stops when `fuel` is negative. */
     int64_t granted, fuel;
-    bool located; /* the error already names its place */
+    bool located;      /* the error already names its place */
     int64_t (*ids)[3]; /* of the work-item being run; NULL outside a kernel */
 };
 
@@ -49,7 +49,8 @@ static inline const td_step_origin *td_call_origin(const td_call *call) {
 /* The current instruction. */
 td_site td_call_site(const td_call *call);
 
-/* Runs until the fuel is gone, the outermost function has returned, a Barrier is next, or a step fails. */
+/* Runs until the fuel is gone, the outermost function has returned, a Barrier is next, or a step
+ * fails. */
 TD_MUST_USE td_status td_interpret(td_call *call, td_error *error);
 
 /* Checks the depth, and makes room for `routine`, which the current step calls. May move the

@@ -292,8 +292,8 @@ static td_step_kind same_step(td_opcode opcode) {
 
 static td_step choose_step(const translator *t, const td_instruction *in) {
     td_opcode opcode = in->info->opcode;
-    td_step step = {precise_form(t, same_step(opcode)), reg(in, 0), .b = reg(in, 1), .c = reg(in, 2),
-                    .instruction = in};
+    td_step step = {precise_form(t, same_step(opcode)), reg(in, 0), .b = reg(in, 1),
+                    .c = reg(in, 2), .instruction = in};
     td_value k;
     if (loads_number(t, in, &k))
         return (td_step){TD_STEP_LOAD, step.a, .k = k};
@@ -335,9 +335,8 @@ static void emit_access(translator *t, const td_instruction *in) {
         emit(t, choose_step(t, in));
         return;
     }
-    emit(t, (td_step){(loads ? TD_STEP_READ_1 : TD_STEP_WRITE_1) + array->rank - 1,
-                      reg(in, !loads), .b = reg(in, loads), .c = reg(in, 2),
-                      .indices = {reg(in, 3), reg(in, 4)}});
+    emit(t, (td_step){(loads ? TD_STEP_READ_1 : TD_STEP_WRITE_1) + array->rank - 1, reg(in, !loads),
+                      .b = reg(in, loads), .c = reg(in, 2), .indices = {reg(in, 3), reg(in, 4)}});
     if (loads && array->dtype == TD_FLOAT64 && in_single_precision(t))
         emit(t, (td_step){TD_STEP_ROUND_SINGLE, reg(in, 0)});
 }

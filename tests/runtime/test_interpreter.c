@@ -24,7 +24,25 @@ static void check(const char *type, const char *body, const char *wanted) {
 }
 
 TEST(numbers_are_written_as_python_writes_them) {
-    static const char *const floats[] = {"0.0", "-0.0", "1.0", "100.0", "0.1", "-123.456", "0.3333333333333333", "0.30000000000000004", "1000000000000000.0", "1e+16", "1.5e+16", "0.0001", "1e-05", "5.684341886080802e-14", "5e-324", "1e+23", "1.7976931348623157e+308", "-inf", "nan"};
+    static const char *const floats[] = {"0.0",
+                                         "-0.0",
+                                         "1.0",
+                                         "100.0",
+                                         "0.1",
+                                         "-123.456",
+                                         "0.3333333333333333",
+                                         "0.30000000000000004",
+                                         "1000000000000000.0",
+                                         "1e+16",
+                                         "1.5e+16",
+                                         "0.0001",
+                                         "1e-05",
+                                         "5.684341886080802e-14",
+                                         "5e-324",
+                                         "1e+23",
+                                         "1.7976931348623157e+308",
+                                         "-inf",
+                                         "nan"};
     for (size_t i = 0; i < TD_COUNT_OF(floats); i++) {
         char body[100], wanted[40];
         snprintf(body, sizeof body, ".reg v: float\nLoadF v, %s\nToString result, v", floats[i]);

@@ -48,7 +48,7 @@ static td_module *random_kernel(void) {
 
 /* The blocks that paths from `start` reach while they keep out of `avoided`. */
 static uint64_t reach(const td_function *function, uint32_t start, uint32_t avoided) {
-    uint64_t seen = (uint64_t)(start != avoided) << start;
+    uint64_t seen = (uint64_t)(start != avoided) << start % MOST_BLOCKS;
     for (uint64_t before = 0; before != seen;) {
         before = seen;
         for (uint32_t b = 0; b < function->block_count; b++)
@@ -110,8 +110,14 @@ static bool check_trails(const td_module *module) {
     int32_t trails[ITEMS] = {0};
     td_kernel_array array = {(char *)trails, TD_INT32, {{ITEMS, sizeof *trails}}};
     td_error error;
-    td_grid grid = {module,        0, &(td_value){.array = &array},
-                    {ITEMS, 1, 1}, {ITEMS, 1, 1}, .threads = 1, .budget = 10000, .error = &error};
+    td_grid grid = {module,
+                    0,
+                    &(td_value){.array = &array},
+                    {ITEMS, 1, 1},
+                    {ITEMS, 1, 1},
+                    .threads = 1,
+                    .budget = 10000,
+                    .error = &error};
     td_grid_begin(&grid);
     void *memory = td_allocate_aligned(grid.memory_bytes);
     td_grid_work(&grid, memory);

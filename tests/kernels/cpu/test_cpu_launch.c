@@ -34,8 +34,8 @@ static td_module *load(const char *text) {
 /* Appends a dense array of zeros, and gives its elements. */
 static void *add_array(job *j, td_dtype dtype, int rank, const int64_t *shape) {
     td_launch_argument *argument = &j->arguments[j->launch.argument_count++];
-    *argument = (td_launch_argument){TD_KIND_TENSOR, .dtype = dtype,
-                                     .view = td_view_dense(rank, shape)};
+    *argument =
+        (td_launch_argument){TD_KIND_TENSOR, .dtype = dtype, .view = td_view_dense(rank, shape)};
     size_t size = (size_t)td_view_count(&argument->view) * td_dtype_size(dtype);
     assert_int_equal(td_buffer_create(CPU, size, &argument->buffer, &j->error), TD_OK);
     return memset(argument->buffer->host, 0, size);
@@ -234,7 +234,8 @@ TEST(every_rank_checks_each_axis_and_counts_negative_indices_from_the_end) {
                 const int16_t *x = add_array(&j, TD_INT16, rank, shape);
                 assert_int_equal(try_text(&j, text.data), n < 2 ? TD_OK : TD_TRAP);
                 for (int e = 0; e < 1 << rank; e++)
-                    assert_int_equal(x[e], n < 2 && e == 1 << (rank - 1 - axis) ? 2 * indices[n] : 0);
+                    assert_int_equal(x[e],
+                                     n < 2 && e == 1 << (rank - 1 - axis) ? 2 * indices[n] : 0);
                 end_job(&j);
             }
             td_text_free(&at);
@@ -267,8 +268,10 @@ TEST(stores_wrap_or_round_to_each_element_type) {
                       ".kernel float64 k(v: %s, x: array<%s, 1>, out: array<%s, 0>)\n.reg i: int\n"
                       "LoadI i, 1\nArrayStore x, v, i\nArrayLoad v, x, i\nArrayStore out, v\n"
                       "RetV\n.end",
-                      real ? "float" : dtype ? "int" : "bool", td_dtype_name(dtype),
-                      td_dtype_name(wide));
+                      real    ? "float"
+                      : dtype ? "int"
+                              : "bool",
+                      td_dtype_name(dtype), td_dtype_name(wide));
         job j = {0};
         add_number(&j, real ? TD_KIND_FLOAT : dtype ? TD_KIND_INT : TD_KIND_BOOL, wanted[wide]);
         const char *x = add_vector(&j, dtype, 3), *out = add_array(&j, wide, 0, NULL);
