@@ -165,10 +165,6 @@ const td_driver_info *td_driver_describe(const td_driver *driver) {
     return &driver->info;
 }
 
-bool td_driver_lost(const td_driver *driver) {
-    return td_process_lost(&driver->process);
-}
-
 /* With the lock held. Turns come in the order of arrival. Fails only for `stop`. */
 static td_status await_turn(td_driver *driver, turn *mine, const td_stop *stop, td_error *error) {
     TAILQ_INSERT_TAIL(&driver->turns, mine, link);
@@ -212,10 +208,25 @@ static td_status end_turn(td_driver *driver, turn *mine, td_status status) {
         free_now(driver, handle);
         pthread_mutex_lock(&driver->lock);
     }
+    /* A lost driver may stay open for long, and must not hold its descriptor and window. */
+    if (atomic_load(&driver->process.lost))
+        td_process_free(&driver->process);
     TAILQ_REMOVE(&driver->turns, mine, link);
     pthread_cond_broadcast(&driver->turn_ended);
     pthread_mutex_unlock(&driver->lock);
     return status;
+}
+
+bool td_driver_lost(td_driver *driver) {
+    if (atomic_load(&driver->process.lost))
+        return true;
+    /* Between turns, nobody else would notice that the child has died, or reap it. */
+    pthread_mutex_lock(&driver->lock);
+    bool lost = td_process_lost(&driver->process);
+    if (lost && TAILQ_EMPTY(&driver->turns))
+        td_process_free(&driver->process);
+    pthread_mutex_unlock(&driver->lock);
+    return lost;
 }
 
 void td_driver_free(td_driver *driver, uint64_t handle) {
@@ -242,6 +253,7 @@ td_status td_driver_finish(td_driver *driver, td_error *error) {
 /* Adds to the payload of `request`, and sends ahead what the window cannot hold. */
 static td_status add_payload(td_driver *driver, td_request *request, const void *data, size_t size,
                              td_error *error) {
+    TD_TRY(td_process_check(&driver->process, error));
     for (size_t done = 0; done < size;) {
         if (request->size == TD_WINDOW_BYTES) {
             td_reply reply;
@@ -314,6 +326,7 @@ td_status td_driver_record(td_driver *driver, const td_launch *launches, size_t 
 static td_status transfer(td_driver *driver, uint64_t buffer, size_t offset, const uint8_t *source,
                           uint8_t *target, size_t size, td_error *error) {
     td_reply reply;
+    TD_TRY(td_process_check(&driver->process, error));
     /* A transfer that does not fit must fail before its first part changes anything. */
     if (!size || size > TD_WINDOW_BYTES) {
         uint64_t range[] = {offset, size};
@@ -349,6 +362,7 @@ td_status td_driver_read(td_driver *driver, uint64_t buffer, size_t offset, void
 
 static td_status run(td_driver *driver, uint64_t batch, const uint64_t *buffers, size_t slot_count,
                      const td_stop *stop, double *seconds, td_error *error) {
+    TD_TRY(td_process_check(&driver->process, error));
     const uint64_t *length = td_table_get(&driver->lengths, &batch, sizeof batch);
     if (!length)
         return td_fail(error, TD_STALE_HANDLE, "the device has no such batch");

@@ -17,7 +17,8 @@ enum {
     TD_FEATURE_INT16 = 2, /* the same for 16 bits */
     TD_FEATURE_INT64 = 4,
     TD_FEATURE_FLOAT64 = 8,
-    TD_FEATURE_NAN = 16, /* float32 NaN, infinity and the sign of zero are kept */
+    TD_FEATURE_NAN = 16,      /* float32 NaN, infinity and the sign of zero are kept */
+    TD_FEATURE_ATOMIC64 = 32, /* all atomics on 64-bit integers, in buffers and shared memory */
 };
 
 /* TENSORD_WEAK_DEVICE=1 lowers the limits to the least that the specifications allow, and sends
@@ -98,10 +99,10 @@ void td_driver_close(td_driver *driver);
 TD_MUST_USE td_status td_driver_finish(td_driver *driver, td_error *error);
 
 const td_driver_info *td_driver_describe(const td_driver *driver);
-bool td_driver_lost(const td_driver *driver);
+bool td_driver_lost(td_driver *driver);
 
-/* Handles are never 0. `size` is a multiple of 4; transfers may have any offset and size. A full
- * device is TD_LIMIT_EXCEEDED. */
+/* Handles are never 0. `size` is a multiple of 4; transfers may have any offset and size. A new
+ * buffer holds zeros. A full device is TD_LIMIT_EXCEEDED. */
 TD_MUST_USE td_status td_driver_allocate(td_driver *driver, size_t size, uint64_t *out,
                                          td_error *error);
 TD_MUST_USE td_status td_driver_write(td_driver *driver, uint64_t buffer, size_t offset,

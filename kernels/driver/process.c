@@ -18,6 +18,7 @@
 
 #define DEFAULT_GRACE_SECONDS 20.0
 #define EXIT_SECONDS 10.0
+#define LEAST_SILENT_SECONDS 3.0
 #define POLL_MILLISECONDS 50
 #define FIRST_FREE_DESCRIPTOR (TD_WINDOW_DESCRIPTOR + 1)
 
@@ -66,10 +67,10 @@ static int spawn(char *path, int socket, int window, pid_t *out) {
 
 /* The seals keep the child from making our mapping fault. */
 static bool map_window(td_process *process, int file) {
-    if (file < 0 || ftruncate(file, TD_WINDOW_BYTES) ||
+    if (file < 0 || ftruncate(file, TD_SHARED_BYTES) ||
         fcntl(file, F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL))
         return false;
-    void *window = mmap(NULL, TD_WINDOW_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+    void *window = mmap(NULL, TD_SHARED_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
     process->window = window == MAP_FAILED ? NULL : window;
     return process->window;
 }
@@ -119,7 +120,8 @@ static bool reap(td_process *process, double seconds) {
 /* Gives the program `seconds` to exit by itself. Its group includes any linker that it runs. */
 static void end(td_process *process, double seconds) {
     atomic_store(&process->lost, true);
-    if (!reap(process, seconds)) {
+    if (!reap(process, seconds) && !process->killed) {
+        process->killed = true;
         kill(-process->id, SIGKILL);
         reap(process, EXIT_SECONDS);
     }
@@ -147,8 +149,10 @@ static double grace_seconds(void) {
 static td_status await_reply(td_process *process, double patience, const td_stop *stop,
                              td_error *error) {
     double start = td_now(), grace_end = INFINITY;
+    /* Silence is counted in our own waits, since the whole machine may be paused. */
+    unsigned pulse = 0, silent_polls = 0;
     struct pollfd watch = {.fd = process->socket, .events = POLLIN};
-    while (poll(&watch, 1, POLL_MILLISECONDS) <= 0) {
+    for (int ready; (ready = poll(&watch, 1, POLL_MILLISECONDS)) <= 0;) {
         td_error ignored;
         double now = td_now();
         /* A process that it forked may be holding the socket open. */
@@ -156,6 +160,13 @@ static td_status await_reply(td_process *process, double patience, const td_stop
             break;
         if (now - start > patience)
             return td_process_abandon(process, "did not answer", error);
+        unsigned latest = atomic_load(td_window_pulse(process->window));
+        silent_polls = latest == pulse ? silent_polls + !ready : 0;
+        pulse = latest;
+        /* Until its first pulse, the program may be loading large libraries. */
+        if (pulse && silent_polls * (POLL_MILLISECONDS / 1000.0) >
+                         TD_MAX(grace_seconds(), LEAST_SILENT_SECONDS))
+            return td_process_abandon(process, "stopped running", error);
         if (now > grace_end)
             return td_process_abandon(process, "ran on after a deadline or cancellation", error);
         if (isinf(grace_end) && td_stop_check(stop, &ignored))
@@ -164,10 +175,17 @@ static td_status await_reply(td_process *process, double patience, const td_stop
     return TD_OK;
 }
 
+td_status td_process_check(const td_process *process, td_error *error) {
+    if (!atomic_load(&process->lost))
+        return TD_OK;
+    if (process->ending)
+        return report_ending(process, error);
+    return td_fail(error, TD_DEVICE_LOST, "%s is no longer running", process->program);
+}
+
 td_status td_process_ask(td_process *process, td_request request, double patience,
                          const td_stop *stop, td_reply *reply, td_error *error) {
-    if (atomic_load(&process->lost))
-        return td_fail(error, TD_DEVICE_LOST, "%s is no longer running", process->program);
+    TD_TRY(td_process_check(process, error));
     /* With one request in flight, a program that reads its requests never fills the socket. */
     ssize_t size = send(process->socket, &request, sizeof request, MSG_NOSIGNAL | MSG_DONTWAIT);
     if (size > 0) {
@@ -213,5 +231,7 @@ void td_process_free(td_process *process) {
     if (process->socket >= 0)
         close(process->socket);
     if (process->window)
-        munmap(process->window, TD_WINDOW_BYTES);
+        munmap(process->window, TD_SHARED_BYTES);
+    process->socket = -1;
+    process->window = NULL;
 }

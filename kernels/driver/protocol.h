@@ -9,13 +9,20 @@
 #include "kernels/driver/driver.h"
 
 /* The program's one argument, so that a program left over from another release declines. */
-#define TD_DRIVER_PROTOCOL TD_VERSION "/1"
+#define TD_DRIVER_PROTOCOL TD_VERSION "/2"
 
 #define TD_SOCKET_DESCRIPTOR 3
 #define TD_WINDOW_DESCRIPTOR 4
 #define TD_WINDOW_BYTES ((size_t)2 << 20)
+#define TD_SHARED_BYTES (TD_WINDOW_BYTES + sizeof(atomic_uint))
+#define TD_PULSE_MILLISECONDS 250
 #define TD_MAX_DRIVER_DEVICES 64
 #define TD_MAX_SUBMISSION_LAUNCHES 1024
+
+/* After the window lies a count that the program raises this often, however busy its driver is. */
+static inline atomic_uint *td_window_pulse(uint8_t *window) {
+    return (atomic_uint *)(window + TD_WINDOW_BYTES);
+}
 
 typedef enum td_request_kind {
     TD_REQUEST_APPEND,
@@ -31,8 +38,8 @@ typedef enum td_request_kind {
     TD_REQUEST_RUN,      /* handle; number: 1 for times; payload: buffer handles -> as RESUME */
     TD_REQUEST_RESUME,   /* one submission -> value: launches run; window: the seconds of each */
     TD_REQUEST_FREE,     /* handle */
-    TD_REQUEST_SELECT,   /* number: a language; payload: entry, zero, code -> value: 1 if compiled */
-    TD_REQUEST_LAUNCH,   /* of the selected kernel; payload: td_native_grid, then the arguments */
+    TD_REQUEST_SELECT, /* number: a language; payload: entry, zero, code -> value: 1 if compiled */
+    TD_REQUEST_LAUNCH, /* of the selected kernel; payload: td_native_grid, then the arguments */
 } td_request_kind;
 
 typedef struct td_kernel_shape {

@@ -1,4 +1,5 @@
 /* The request loop of a device program. */
+#include "kernels/driver/child/native.h"
 #include "kernels/driver/child/objects.h"
 #include "kernels/driver/child/settings.h"
 #include "runtime/base/text.h"
@@ -13,8 +14,6 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#define PARENT_POLL_MILLISECONDS 500
-
 static uint8_t *window;
 static td_candidate candidates[TD_MAX_DRIVER_DEVICES];
 static size_t candidate_count;
@@ -27,8 +26,9 @@ static pid_t parent;
 static void *watch_parent(void *unused) {
     (void)unused;
     struct pollfd watch = {.fd = TD_SOCKET_DESCRIPTOR};
-    while (getppid() == parent && poll(&watch, 1, PARENT_POLL_MILLISECONDS) <= 0)
-        continue;
+    do
+        atomic_fetch_add(td_window_pulse(window), 1);
+    while (getppid() == parent && poll(&watch, 1, TD_PULSE_MILLISECONDS) <= 0);
     _exit(0);
 }
 
@@ -99,6 +99,7 @@ static td_status serve_device(const td_request *request, td_bytes payload, uint6
     td_backend_buffer *buffer;
     switch (request->kind) {
     case TD_REQUEST_CLOSE:
+        td_native_close();
         td_objects_close();
         td_backend_close();
         return TD_OK;
@@ -127,6 +128,8 @@ static td_status serve_device(const td_request *request, td_bytes payload, uint6
         __attribute__((fallthrough));
     case TD_REQUEST_RESUME: return td_objects_submit(timed ? (double *)window : NULL, value, error);
     case TD_REQUEST_FREE: td_objects_free(request->handle); return TD_OK;
+    case TD_REQUEST_SELECT: return td_native_select(request->number, payload, value, error);
+    case TD_REQUEST_LAUNCH: return td_native_launch(payload, error);
     default: return td_fail(error, TD_PROTOCOL_ERROR, "unknown request");
     }
 }
@@ -157,7 +160,7 @@ static td_status serve(const td_request *request, uint64_t *value, td_error *err
 static bool attach(void) {
     parent = getppid();
     window =
-        mmap(NULL, TD_WINDOW_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, TD_WINDOW_DESCRIPTOR, 0);
+        mmap(NULL, TD_SHARED_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, TD_WINDOW_DESCRIPTOR, 0);
     close(TD_WINDOW_DESCRIPTOR);
     pthread_t watcher;
     return window != MAP_FAILED && !fcntl(TD_SOCKET_DESCRIPTOR, F_SETFD, FD_CLOEXEC) &&

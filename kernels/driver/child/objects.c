@@ -1,10 +1,12 @@
 /* The handle table, the checks against the device's limits, and cutting runs into submissions. */
 #include "kernels/driver/child/objects.h"
 
+#include "kernels/driver/child/arguments.h"
 #include "kernels/driver/child/includes.h"
 #include "runtime/base/table.h"
 
 #include <inttypes.h>
+#include <string.h>
 
 /* Operations in one submission: about a second on a slow GPU, whose watchdog allows two, and a
  * tenth of a second on a slow software driver, where another submission costs next to nothing. */
@@ -149,40 +151,40 @@ td_status td_objects_range(uint64_t handle, uint64_t offset, uint64_t size, td_b
     return TD_OK;
 }
 
-static td_status check_extent(const char *what, const uint32_t *extent, const uint32_t *most,
-                              td_error *error) {
+static td_status check_groups(const uint32_t *groups, td_error *error) {
     for (int axis = 0; axis < 3; axis++)
-        if (!extent[axis] || extent[axis] > most[axis])
-            return td_fail(error, extent[axis] ? TD_LIMIT_EXCEEDED : TD_INVALID_ARGUMENT,
-                           "%s on axis %d is %u, but the device allows 1 to %u", what, axis,
-                           extent[axis], most[axis]);
+        if (!groups[axis] || groups[axis] > limits->max_groups[axis])
+            return td_fail(error, groups[axis] ? TD_LIMIT_EXCEEDED : TD_INVALID_ARGUMENT,
+                           "the number of groups on axis %d is %u, but the device allows 1 to %u",
+                           axis, groups[axis], limits->max_groups[axis]);
     return TD_OK;
 }
 
 td_status td_objects_compile(const char *text, const td_kernel_shape *shape, uint64_t *out,
                              td_error *error) {
     const uint32_t *size = shape->group_size;
-    TD_TRY(check_extent("the group size", size, limits->max_group_size, error));
-    if ((double)size[0] * size[1] * size[2] > limits->max_group_items)
-        return td_fail(error, TD_LIMIT_EXCEEDED,
-                       "a group of %u x %u x %u items is over the device's limit of %u", size[0],
-                       size[1], size[2], limits->max_group_items);
+    TD_TRY(td_group_check(limits, (uint64_t[]){size[0], size[1], size[2]}, error));
     if (shape->buffer_count > limits->device.max_buffers)
         return td_fail(error, TD_LIMIT_EXCEEDED,
                        "a kernel with %u buffers is over the device's limit of %u",
                        shape->buffer_count, limits->device.max_buffers);
-    TD_TRY(td_includes_refuse(text, error));
     object *it;
     TD_TRY(create(KERNEL, &it, error));
     it->shape = *shape;
-    return publish(it, td_backend_compile(text, shape, &it->kernel, error), out, error);
+    td_text safe = {0};
+    td_status status =
+        td_includes_disarm((td_bytes){(const uint8_t *)text, strlen(text)}, &safe, error);
+    if (!status)
+        status = td_backend_compile(safe.size ? safe.data : "", shape, &it->kernel, error);
+    td_text_free(&safe);
+    return publish(it, status, out, error);
 }
 
 static td_status add_step(object *batch, const td_launch *launch, size_t parameter_bytes,
                           td_error *error) {
     object *kernel;
     TD_TRY(find(launch->kernel, KERNEL, &kernel, error));
-    TD_TRY(check_extent("the number of groups", launch->groups, limits->max_groups, error));
+    TD_TRY(check_groups(launch->groups, error));
     if (launch->parameter_bytes > TD_MAX_PARAMETER_BYTES)
         return td_fail(error, TD_LIMIT_EXCEEDED, "%u bytes of parameters are over the limit of %d",
                        launch->parameter_bytes, TD_MAX_PARAMETER_BYTES);

@@ -1,4 +1,5 @@
 /* Building OpenCL kernels, from source or from a cached binary. */
+#include "kernels/driver/child/arguments.h"
 #include "kernels/driver/child/cache.h"
 #include "kernels/driver/opencl/opencl.h"
 
@@ -70,15 +71,22 @@ static cl_program build_abridged(const char *source, const char *plain_options) 
     return program;
 }
 
+static bool is_pocl(void) {
+    return strstr(td_opencl.info->device.driver, "Portable Computing Language");
+}
+
+td_status td_opencl_build(const char *text, const char *options, cl_program *out, td_error *error) {
+    *out = is_pocl() ? build_abridged(text, options) : NULL;
+    return *out ? TD_OK : build_source(text, options, out, error);
+}
+
 static td_status build(const char *text, cl_program *out, td_error *error) {
     char options[128];
     snprintf(options, sizeof options, "-cl-std=CL1.2 -w%s",
              td_opencl.exact_division ? " -cl-fp32-correctly-rounded-divide-sqrt" : "");
     /* PoCL keeps its own cache, and compiles a second time when it is asked for a binary. */
-    if (strstr(td_opencl.info->device.driver, "Portable Computing Language")) {
-        *out = build_abridged(text, options);
-        return *out ? TD_OK : build_source(text, options, out, error);
-    }
+    if (is_pocl())
+        return td_opencl_build(text, options, out, error);
     td_hash key = td_cache_key(td_opencl.info, options, text);
     *out = load_binary(key, options);
     if (*out)
@@ -88,8 +96,8 @@ static td_status build(const char *text, cl_program *out, td_error *error) {
     return TD_OK;
 }
 
-static td_status inquire(cl_kernel kernel, cl_kernel_work_group_info property, size_t size,
-                         void *out, td_error *error) {
+td_status td_opencl_inquire(cl_kernel kernel, cl_kernel_work_group_info property, size_t size,
+                            void *out, td_error *error) {
     cl_int code = clGetKernelWorkGroupInfo(kernel, td_opencl.device, property, size, out, NULL);
     return td_opencl_check(code, "examine a kernel", error);
 }
@@ -104,20 +112,18 @@ static td_status check_kernel(cl_kernel kernel, const td_kernel_shape *shape, td
                        shape->buffer_count);
     size_t stated[3], most_items;
     cl_ulong shared;
-    TD_TRY(inquire(kernel, CL_KERNEL_COMPILE_WORK_GROUP_SIZE, sizeof stated, stated, error));
-    TD_TRY(inquire(kernel, CL_KERNEL_WORK_GROUP_SIZE, sizeof most_items, &most_items, error));
-    TD_TRY(inquire(kernel, CL_KERNEL_LOCAL_MEM_SIZE, sizeof shared, &shared, error));
+    TD_TRY(
+        td_opencl_inquire(kernel, CL_KERNEL_COMPILE_WORK_GROUP_SIZE, sizeof stated, stated, error));
+    TD_TRY(td_opencl_inquire(kernel, CL_KERNEL_WORK_GROUP_SIZE, sizeof most_items, &most_items,
+                             error));
+    TD_TRY(td_opencl_inquire(kernel, CL_KERNEL_LOCAL_MEM_SIZE, sizeof shared, &shared, error));
     const uint32_t *size = shape->group_size;
     if (stated[0] && (stated[0] != size[0] || stated[1] != size[1] || stated[2] != size[2]))
         return td_fail(error, TD_COMPILE_ERROR, "the source states another group size");
     if ((size_t)size[0] * size[1] * size[2] > most_items)
         return td_fail(error, TD_LIMIT_EXCEEDED,
                        "the device runs at most %zu items of this kernel in a group", most_items);
-    if (shared > td_opencl.info->shared_bytes)
-        return td_fail(error, TD_LIMIT_EXCEEDED,
-                       "%zu bytes of shared memory are over the device's limit of %u",
-                       (size_t)shared, td_opencl.info->shared_bytes);
-    return TD_OK;
+    return td_shared_memory_check(td_opencl.info, (double)shared, error);
 }
 
 td_status td_backend_compile(const char *text, const td_kernel_shape *shape,

@@ -18,6 +18,10 @@ td_status td_opencl_check(cl_int code, const char *action, td_error *error) {
         return td_fail(error, TD_LIMIT_EXCEEDED,
                        "cannot %s: the device is out of memory or resources (OpenCL error %d)",
                        action, code);
+    /* We never pass a bad queue or context, so these mean that the driver has given them up. */
+    if (code == CL_INVALID_COMMAND_QUEUE || code == CL_INVALID_CONTEXT ||
+        code == CL_DEVICE_NOT_AVAILABLE || code == CL_EXEC_STATUS_ERROR_FOR_EVENTS_IN_WAIT_LIST)
+        return td_opencl_check_completion(code, error);
     return td_fail(error, TD_INTERNAL_ERROR, "cannot %s: OpenCL error %d", action, code);
 }
 
@@ -44,11 +48,33 @@ static bool is_usable(cl_device_id device) {
            strcmp(text(device, CL_DEVICE_OPENCL_C_VERSION, buffer), "OpenCL C 1.2") >= 0;
 }
 
+static bool has_extension(cl_device_id device, const char *name) {
+    size_t size = 0;
+    clGetDeviceInfo(device, CL_DEVICE_EXTENSIONS, 0, NULL, &size);
+    char *all = td_allocate(size + 1, 1);
+    bool found =
+        all && !clGetDeviceInfo(device, CL_DEVICE_EXTENSIONS, size, all, NULL) && strstr(all, name);
+    td_free(all);
+    return found;
+}
+
+static const char *find_latest_standard(cl_device_id device) {
+    char buffer[TEXT_BYTES];
+    if (strcmp(text(device, CL_DEVICE_OPENCL_C_VERSION, buffer), "OpenCL C 2") >= 0)
+        return " -cl-std=CL2.0";
+    return strcmp(text(device, CL_DEVICE_VERSION, buffer), "OpenCL 3") >= 0 ? " -cl-std=CL3.0"
+                                                                            : NULL;
+}
+
 static unsigned find_features(cl_device_id device) {
     char buffer[TEXT_BYTES];
     unsigned features = TD_FEATURE_INT8 | TD_FEATURE_INT16;
-    if (!strcmp(text(device, CL_DEVICE_PROFILE, buffer), "FULL_PROFILE"))
+    if (!strcmp(text(device, CL_DEVICE_PROFILE, buffer), "FULL_PROFILE") ||
+        has_extension(device, "cles_khr_int64"))
         features |= TD_FEATURE_INT64;
+    if (has_extension(device, "cl_khr_int64_base_atomics") &&
+        has_extension(device, "cl_khr_int64_extended_atomics"))
+        features |= TD_FEATURE_ATOMIC64;
     if (number(device, CL_DEVICE_DOUBLE_FP_CONFIG))
         features |= TD_FEATURE_FLOAT64;
     if (number(device, CL_DEVICE_SINGLE_FP_CONFIG) & CL_FP_INF_NAN)
@@ -107,10 +133,11 @@ td_status td_backend_list(td_candidate *out, size_t *count, td_error *error) {
     return TD_OK;
 }
 
-td_status td_backend_open(const td_candidate *candidate, bool always_stage, td_error *error) {
-    (void)always_stage; /* the driver stages transfers itself */
+td_status td_backend_open(const td_candidate *candidate, bool weak, td_error *error) {
+    (void)weak; /* the driver stages transfers itself */
     cl_device_id device = td_opencl.device = candidate->device;
     td_opencl.info = &candidate->info;
+    td_opencl.latest_standard = find_latest_standard(device);
     td_opencl.exact_division =
         number(device, CL_DEVICE_SINGLE_FP_CONFIG) & CL_FP_CORRECTLY_ROUNDED_DIVIDE_SQRT;
     cl_platform_id platform;

@@ -3,17 +3,13 @@
 
 #include <string.h>
 
-struct td_backend_buffer {
-    cl_mem memory;
-};
-
 struct td_backend_batch {
     size_t count;
     cl_mem parameters[]; /* of each step */
 };
 
 /* OpenCL leaves a context undefined once a command has failed while running. */
-static td_status check_completion(cl_int code, td_error *error) {
+td_status td_opencl_check_completion(cl_int code, td_error *error) {
     if (code)
         return td_fail(error, TD_DEVICE_LOST, "the device failed (OpenCL error %d)", code);
     return TD_OK;
@@ -26,8 +22,16 @@ td_status td_backend_allocate(size_t size, td_backend_buffer **out, td_error *er
     cl_int code;
     buffer->memory = clCreateBuffer(td_opencl.context, CL_MEM_READ_WRITE, size, NULL, &code);
     TD_TRY(td_opencl_check(code, "allocate a buffer", error));
-    /* Drivers find the memory at first use, and a full device should show now. */
-    return td_backend_write(buffer, 0, &(uint32_t){0}, sizeof(uint32_t), error);
+    /* Drivers find the memory at first use, so this is also where a full device shows. */
+    cl_event event;
+    code = clEnqueueFillBuffer(td_opencl.queue, buffer->memory, &(cl_uint){0}, sizeof(cl_uint), 0,
+                               size, 0, NULL, &event);
+    TD_TRY(td_opencl_check(code, "allocate a buffer", error));
+    code = clWaitForEvents(1, &event);
+    if (code == CL_EXEC_STATUS_ERROR_FOR_EVENTS_IN_WAIT_LIST)
+        clGetEventInfo(event, CL_EVENT_COMMAND_EXECUTION_STATUS, sizeof code, &code, NULL);
+    clReleaseEvent(event);
+    return td_opencl_check(code, "allocate a buffer", error);
 }
 
 void td_backend_free_buffer(td_backend_buffer *buffer) {
@@ -40,7 +44,9 @@ td_status td_backend_write(td_backend_buffer *buffer, size_t offset, const void 
                            td_error *error) {
     cl_int code = clEnqueueWriteBuffer(td_opencl.queue, buffer->memory, CL_TRUE, offset, size, data,
                                        0, NULL, NULL);
-    return td_opencl_check(code, "write to a buffer", error);
+    TD_TRY(td_opencl_check(code, "write to a buffer", error));
+    /* A blocking write promises only that `data` has been copied. */
+    return td_opencl_check_completion(clFinish(td_opencl.queue), error);
 }
 
 td_status td_backend_read(td_backend_buffer *buffer, size_t offset, void *data, size_t size,
@@ -118,6 +124,6 @@ td_status td_backend_submit(td_backend_batch *batch, const td_dispatch *steps, s
             seconds[i] = duration(events[i]);
         clReleaseEvent(events[i]);
     }
-    TD_TRY(check_completion(code, error));
+    TD_TRY(td_opencl_check_completion(code, error));
     return status;
 }

@@ -23,7 +23,7 @@ struct td_backend_batch {
 /* Every launch binds TD_MAX_PARAMETER_BYTES, so that a shader may declare a block of any size. */
 static td_status upload_parameters(td_backend_batch *batch, const td_dispatch *steps,
                                    td_bytes parameters, td_error *error) {
-    VkDeviceSize alignment = td_vulkan.properties.limits.minUniformBufferOffsetAlignment, size = 0;
+    VkDeviceSize alignment = td_vulkan_limits()->minUniformBufferOffsetAlignment, size = 0;
     for (size_t i = 0; i < batch->count; i++) {
         batch->recordings[i].parameter_offset = size;
         size += TD_ROUND_UP(steps[i].launch.parameter_bytes, alignment);
@@ -162,16 +162,16 @@ static td_status read_times(size_t count, double *seconds, td_error *error) {
                                             sizeof ticks, ticks, sizeof *ticks,
                                             VK_QUERY_RESULT_64_BIT | VK_QUERY_RESULT_WAIT_BIT);
     TD_TRY(td_vulkan_check(result, "read the launches' times", error));
-    uint64_t mask = UINT64_MAX >> (64 - td_vulkan.timestamp_bits);
+    uint64_t mask = UINT64_MAX >> (64 - td_vulkan.offer.timestamp_bits);
     for (size_t i = 0; i < count; i++)
-        seconds[i] = (double)((ticks[i + 1] - ticks[i]) & mask) * 1e-9 *
-                     td_vulkan.properties.limits.timestampPeriod;
+        seconds[i] =
+            (double)((ticks[i + 1] - ticks[i]) & mask) * 1e-9 * td_vulkan_limits()->timestampPeriod;
     return TD_OK;
 }
 
 td_status td_backend_submit(td_backend_batch *batch, const td_dispatch *steps, size_t first,
                             size_t end, double *seconds, td_error *error) {
-    bool timed = seconds && td_vulkan.timestamp_bits;
+    bool timed = seconds && td_vulkan.offer.timestamp_bits;
     if (!is_recorded(batch, steps, first, end, timed))
         TD_TRY(record_commands(batch, steps, first, end, timed, error));
     double start = td_now();

@@ -48,9 +48,10 @@ td_status td_backend_complaints(td_error *error) {
 
 td_status td_vulkan_instance(VkInstance *out, td_error *error) {
     static VkInstance instance;
+    /* The highest version that we can use, for its SPIR-V. A device needs only 1.1. */
     VkApplicationInfo application = {VK_STRUCTURE_TYPE_APPLICATION_INFO,
                                      .pApplicationName = "tensord",
-                                     .apiVersion = VK_API_VERSION_1_1};
+                                     .apiVersion = VK_API_VERSION_1_3};
     VkInstanceCreateInfo create = {VK_STRUCTURE_TYPE_INSTANCE_CREATE_INFO,
                                    .pApplicationInfo = &application};
     /* General messages are left out: they are the loader's remarks on drivers for other hardware.

@@ -8,6 +8,7 @@
 #define LOCAL VK_MEMORY_PROPERTY_DEVICE_LOCAL_BIT
 #define MAPPABLE (VK_MEMORY_PROPERTY_HOST_VISIBLE_BIT | VK_MEMORY_PROPERTY_HOST_COHERENT_BIT)
 #define CACHED VK_MEMORY_PROPERTY_HOST_CACHED_BIT
+#define NEEDS_FEATURE VK_MEMORY_PROPERTY_DEVICE_COHERENT_BIT_AMD
 
 typedef struct td_vulkan_block {
     VkDeviceMemory memory;
@@ -30,20 +31,20 @@ static VkDeviceSize block_bytes(void) {
 }
 
 static bool maps_directly(void) {
-    VkPhysicalDeviceType type = td_vulkan.properties.deviceType;
-    return !td_vulkan.always_stage &&
+    VkPhysicalDeviceType type = td_vulkan.offer.properties.properties.deviceType;
+    return !td_vulkan.weak &&
            (type == VK_PHYSICAL_DEVICE_TYPE_INTEGRATED_GPU || type == VK_PHYSICAL_DEVICE_TYPE_CPU);
 }
 
 /* The first allowed type with the flags, which has the fewest others, in the largest such heap. */
 static int find_type(uint32_t allowed, VkMemoryPropertyFlags flags) {
-    const VkPhysicalDeviceMemoryProperties *memory = &td_vulkan.memory;
+    const VkPhysicalDeviceMemoryProperties *memory = &td_vulkan.offer.memory;
     int best = -1;
     VkDeviceSize best_size = 0;
     for (uint32_t i = 0; i < memory->memoryTypeCount; i++) {
         VkDeviceSize size = memory->memoryHeaps[memory->memoryTypes[i].heapIndex].size;
-        if ((allowed >> i & 1) && (memory->memoryTypes[i].propertyFlags & flags) == flags &&
-            size > best_size) {
+        VkMemoryPropertyFlags has = memory->memoryTypes[i].propertyFlags;
+        if ((allowed >> i & 1) && (has & (flags | NEEDS_FEATURE)) == flags && size > best_size) {
             best = (int)i;
             best_size = size;
         }
@@ -57,7 +58,7 @@ static uint32_t choose_type(uint32_t allowed, bool for_staging, bool *map) {
     int type = find_type(allowed, flags | CACHED);
     if (type < 0)
         type = find_type(allowed, flags);
-    const VkPhysicalDeviceMemoryProperties *memory = &td_vulkan.memory;
+    const VkPhysicalDeviceMemoryProperties *memory = &td_vulkan.offer.memory;
     *map = for_staging || (maps_directly() && type >= 0 &&
                            memory->memoryHeaps[memory->memoryTypes[type].heapIndex].size >=
                                td_vulkan.info->device.memory_bytes);
@@ -136,7 +137,7 @@ static td_status create_buffer(size_t size, bool for_staging, td_backend_buffer 
     if (!buffer)
         return td_out_of_memory(error);
     VkBufferCreateInfo create = {
-        VK_STRUCTURE_TYPE_BUFFER_CREATE_INFO, .size = size,
+        VK_STRUCTURE_TYPE_BUFFER_CREATE_INFO, .size = TD_ROUND_UP(size, 4),
         .usage = VK_BUFFER_USAGE_TRANSFER_SRC_BIT | VK_BUFFER_USAGE_TRANSFER_DST_BIT |
                  VK_BUFFER_USAGE_STORAGE_BUFFER_BIT | VK_BUFFER_USAGE_UNIFORM_BUFFER_BIT};
     VkBuffer made;
@@ -150,7 +151,16 @@ static td_status create_buffer(size_t size, bool for_staging, td_backend_buffer 
 }
 
 td_status td_backend_allocate(size_t size, td_backend_buffer **out, td_error *error) {
-    return create_buffer(size, false, out, error);
+    TD_TRY(create_buffer(size, false, out, error));
+    const td_backend_buffer *buffer = *out;
+    if (buffer->block->mapped) {
+        memset(buffer->block->mapped + buffer->start, 0, buffer->end - buffer->start);
+        return TD_OK;
+    }
+    TD_TRY(td_vulkan_begin(&copy_commands, error));
+    vkCmdFillBuffer(copy_commands, buffer->buffer, 0, VK_WHOLE_SIZE, 0);
+    TD_TRY(td_vulkan_end(copy_commands, error));
+    return td_vulkan_execute(copy_commands, error);
 }
 
 /* One shared block stays even when empty, so that a lone buffer can come and go cheaply. */
@@ -219,7 +229,7 @@ td_status td_backend_read(td_backend_buffer *buffer, size_t offset, void *data, 
                           td_error *error) {
     const block *it = buffer->block;
     /* The host reads uncached memory far more slowly than the device copies it. */
-    if (it->mapped && (td_vulkan.memory.memoryTypes[it->type].propertyFlags & CACHED)) {
+    if (it->mapped && (td_vulkan.offer.memory.memoryTypes[it->type].propertyFlags & CACHED)) {
         memcpy(data, it->mapped + buffer->start + offset, size);
         return TD_OK;
     }

@@ -1,138 +1,231 @@
-/* Checks SPIR-V against the device, since drivers do not, and adds the floating-point mode. */
-#include "kernels/driver/vulkan/vulkan.h"
+/* Indexes SPIR-V, checks it against the device, since drivers do not, and adds the NaN mode. */
+#include "kernels/driver/vulkan/spirv.h"
 
+#include "kernels/driver/child/arguments.h"
+
+#include <math.h>
 #include <string.h>
 
-/* Numbers from the SPIR-V specification. */
-enum { HEADER_WORDS = 5, HEADER_BOUND = 3 };
-enum {
-    OP_EXTENSION = 10,
-    OP_EXECUTION_MODE = 16,
-    OP_CAPABILITY = 17,
-    OP_TYPE_BOOL = 20,
-    OP_TYPE_INT = 21,
-    OP_TYPE_FLOAT = 22,
-    OP_TYPE_VECTOR = 23,
-    OP_TYPE_MATRIX = 24,
-    OP_TYPE_ARRAY = 28,
-    OP_TYPE_STRUCT = 30,
-    OP_TYPE_POINTER = 32,
-    OP_CONSTANT = 43,
-    OP_SPEC_CONSTANT = 50,
-    OP_VARIABLE = 59,
-    OP_DECORATE = 71,
-};
-enum { MODE_LOCAL_SIZE = 17, MODE_KEEP_NAN = 4461, CAPABILITY_KEEP_NAN = 4466 };
-enum { DECORATION_BINDING = 33, DECORATION_SET = 34 };
-enum { CLASS_OPAQUE = 0, CLASS_UNIFORM = 2, CLASS_SHARED = 4, CLASS_PUSH = 9, CLASS_STORAGE = 12 };
-
-static const struct {
-    uint32_t capability;
-    unsigned feature;
-    const char *name;
-} capabilities[] = {
-    {1, 0, "shaders"},
-    {10, TD_FEATURE_FLOAT64, "64-bit floats"},
-    {11, TD_FEATURE_INT64, "64-bit integers"},
-    {22, TD_FEATURE_INT16, "16-bit integers"},
-    {39, TD_FEATURE_INT8, "8-bit integers"},
-    {61, 0, "basic subgroup operations"},
-    {4433, TD_FEATURE_INT16, "16-bit storage"},
-    {4448, TD_FEATURE_INT8, "8-bit storage"},
-};
-
-/* What is known of an id. A double holds any size without overflowing. */
-typedef struct fact {
-    double number; /* a type's bytes, without padding, or a constant's value */
-    uint32_t binding, set;
-} fact;
-
-static uint32_t opcode(const uint32_t *at) {
-    return *at & 0xffff;
+static const char *entry_name(const uint32_t *at) {
+    return (const char *)&at[3];
 }
 
-static uint32_t length(const uint32_t *at) {
-    return *at >> 16;
+static bool is_compute_entry(const uint32_t *at) {
+    return td_spirv_opcode(at) == OP_ENTRY_POINT && at[1] == MODEL_COMPUTE;
 }
 
-static td_status check_capability(uint32_t capability, td_error *error) {
-    for (size_t i = 0; i < TD_COUNT_OF(capabilities); i++) {
-        if (capabilities[i].capability != capability)
-            continue;
-        if (capabilities[i].feature & ~td_vulkan.info->features)
-            return td_fail(error, TD_UNSUPPORTED, "the device lacks %s", capabilities[i].name);
-        return TD_OK;
+static td_status find_entry(td_spirv *module, const char *name, td_error *error) {
+    size_t entries = 0, matches = 0;
+    for (const uint32_t *at = module->first; at < module->functions; at += td_spirv_length(at)) {
+        entries += td_spirv_opcode(at) == OP_ENTRY_POINT;
+        if (is_compute_entry(at) && (!*name || !strcmp(name, entry_name(at)))) {
+            module->entry = at;
+            matches++;
+        }
     }
-    return td_fail(error, TD_UNSUPPORTED, "SPIR-V capability %u is not enabled", capability);
+    if (matches == 1)
+        return entries > 1 ? td_spirv_find_used(module, error) : TD_OK;
+    if (!matches && !*name)
+        return td_fail(error, TD_COMPILE_ERROR, "the module has no compute shader");
+    if (matches)
+        td_error_set(error, TD_COMPILE_ERROR, TD_FAULT_NONE,
+                     "name one of the kernels as the entry:");
+    else
+        td_error_set(error, TD_COMPILE_ERROR, TD_FAULT_NONE,
+                     "the source has no kernel named %s; it has:", name);
+    for (const uint32_t *at = module->first; at < module->functions; at += td_spirv_length(at))
+        if (is_compute_entry(at))
+            td_error_append(error, " %s", entry_name(at));
+    return TD_COMPILE_ERROR;
 }
 
-static void learn(const uint32_t *at, fact *facts) {
-    switch (opcode(at)) {
-    case OP_TYPE_BOOL: facts[at[1]].number = 4; break;
-    case OP_TYPE_INT:
-    case OP_TYPE_FLOAT: facts[at[1]].number = at[2] / 8.0; break;
-    case OP_TYPE_VECTOR:
-    case OP_TYPE_MATRIX: facts[at[1]].number = facts[at[2]].number * at[3]; break;
-    case OP_TYPE_ARRAY: facts[at[1]].number = facts[at[2]].number * facts[at[3]].number; break;
-    case OP_TYPE_POINTER: facts[at[1]].number = facts[at[3]].number; break;
+td_status td_spirv_open(td_text *code, const char *entry, td_spirv *out, td_error *error) {
+    uint32_t *words = (uint32_t *)code->data, *at = words + HEADER_WORDS;
+    *out = (td_spirv){.words = words, .first = at, .end = words + code->size / 4};
+    out->definitions = td_new(uint32_t *, words[HEADER_BOUND]);
+    if (!out->definitions)
+        return td_out_of_memory(error);
+    for (; at < out->end && td_spirv_opcode(at) != OP_FUNCTION; at += td_spirv_length(at)) {
+        uint32_t opcode = td_spirv_opcode(at);
+        if (opcode == OP_DECORATION_GROUP)
+            return td_fail(error, TD_UNSUPPORTED,
+                           "the module has decoration groups: remove them with spirv-opt "
+                           "--flatten-decorations");
+        if (opcode >= OP_TYPE_VOID && opcode <= OP_TYPE_FUNCTION)
+            out->definitions[at[1]] = at;
+        if ((opcode >= OP_CONSTANT_TRUE && opcode <= OP_SPEC_CONSTANT_OP) || opcode == OP_VARIABLE)
+            out->definitions[at[2]] = at;
+    }
+    out->functions = at;
+    return find_entry(out, entry, error);
+}
+
+void td_spirv_close(td_spirv *module) {
+    td_free(module->definitions);
+    td_free(module->used);
+}
+
+uint32_t *td_spirv_decoration(const td_spirv *module, uint32_t id, uint32_t member, uint32_t kind) {
+    for (uint32_t *at = module->first; at < module->functions; at += td_spirv_length(at)) {
+        uint32_t opcode = td_spirv_opcode(at);
+        if (opcode == OP_DECORATE && member == TD_NO_MEMBER && at[1] == id && at[2] == kind)
+            return &at[3];
+        if (opcode == OP_MEMBER_DECORATE && at[1] == id && at[2] == member && at[3] == kind)
+            return &at[4];
+    }
+    return NULL;
+}
+
+uint32_t td_spirv_operand(const td_spirv *module, uint32_t id, uint32_t member, uint32_t kind) {
+    const uint32_t *operand = td_spirv_decoration(module, id, member, kind);
+    return operand ? *operand : 0;
+}
+
+static bool is_composite(const uint32_t *at) {
+    return at && (td_spirv_opcode(at) == OP_CONSTANT_COMPOSITE ||
+                  td_spirv_opcode(at) == OP_SPEC_CONSTANT_COMPOSITE);
+}
+
+/* The operations that the sizes of arrays are usually made of. */
+static uint32_t evaluate(const td_spirv *module, const uint32_t *at) {
+    if (td_spirv_length(at) != 6)
+        return 0;
+    if (at[3] == OP_COMPOSITE_EXTRACT) {
+        const uint32_t *whole = module->definitions[at[4]];
+        bool inside = is_composite(whole) && at[5] < td_spirv_length(whole) - 3;
+        return inside ? td_spirv_value(module, whole[3 + at[5]]) : 0;
+    }
+    if (at[3] < OP_ADD)
+        return 0;
+    uint32_t a = td_spirv_value(module, at[4]), b = td_spirv_value(module, at[5]);
+    switch (at[3]) {
+    case OP_ADD: return a + b;
+    case OP_SUBTRACT: return a - b;
+    case OP_MULTIPLY: return a * b;
+    case OP_UNSIGNED_DIVIDE:
+    case OP_SIGNED_DIVIDE: return b ? a / b : 0;
+    case OP_SHIFT_RIGHT:
+    case OP_SHIFT_RIGHT_SIGNED: return a >> b % 32;
+    case OP_SHIFT_LEFT: return a << b % 32;
+    default: return 0;
+    }
+}
+
+uint32_t td_spirv_value(const td_spirv *module, uint32_t id) {
+    const uint32_t *at = id < module->words[HEADER_BOUND] ? module->definitions[id] : NULL;
+    switch (at ? td_spirv_opcode(at) : 0) {
     case OP_CONSTANT:
-    case OP_SPEC_CONSTANT: facts[at[2]].number = at[3]; break;
-    case OP_TYPE_STRUCT:
-        for (uint32_t i = 2; i < length(at); i++)
-            facts[at[1]].number += facts[at[i]].number;
-        break;
-    case OP_DECORATE:
-        if (at[2] == DECORATION_BINDING)
-            facts[at[1]].binding = at[3];
-        if (at[2] == DECORATION_SET)
-            facts[at[1]].set = at[3];
-        break;
-    default: break;
+    case OP_SPEC_CONSTANT: return at[3];
+    case OP_SPEC_CONSTANT_OP: return evaluate(module, at);
+    default: return 0;
     }
 }
 
-static bool fits_layout(uint32_t storage, const fact *variable, const td_kernel_shape *shape) {
-    if (storage == CLASS_UNIFORM)
-        return !variable->set && !variable->binding;
-    if (storage == CLASS_STORAGE)
-        return !variable->set && variable->binding && variable->binding <= shape->buffer_count;
-    return storage != CLASS_OPAQUE && storage != CLASS_PUSH;
+bool td_spirv_is_variable(const td_spirv *module, const uint32_t *at) {
+    return td_spirv_opcode(at) == OP_VARIABLE && (!module->used || module->used[at[2]]);
 }
 
-static td_status check_instructions(const uint32_t *at, const uint32_t *end, fact *facts,
-                                    const td_kernel_shape *shape, td_error *error) {
+const uint32_t *td_spirv_pointee(const td_spirv *module, const uint32_t *variable) {
+    return module->definitions[module->definitions[variable[1]][3]];
+}
+
+/* A constant that is decorated as the group size overrides the execution mode. */
+void td_spirv_group(const td_spirv *module, uint64_t size[3], uint32_t constants[3]) {
+    const uint32_t *literals = NULL, *ids = NULL;
+    for (const uint32_t *at = module->first; at < module->functions; at += td_spirv_length(at)) {
+        uint32_t opcode = td_spirv_opcode(at);
+        if (opcode == OP_EXECUTION_MODE && at[1] == module->entry[2] && at[2] == MODE_LOCAL_SIZE)
+            literals = &at[3];
+        if (opcode == OP_EXECUTION_MODE_ID && at[1] == module->entry[2] &&
+            at[2] == MODE_LOCAL_SIZE_ID)
+            ids = &at[3];
+        if (opcode == OP_DECORATE && at[2] == DECORATION_BUILT_IN && at[3] == BUILT_IN_GROUP_SIZE &&
+            is_composite(module->definitions[at[1]]) &&
+            td_spirv_length(module->definitions[at[1]]) == 6)
+            ids = &module->definitions[at[1]][3];
+    }
+    for (int axis = 0; axis < 3; axis++) {
+        constants[axis] = ids ? ids[axis] : 0;
+        size[axis] = ids ? td_spirv_value(module, ids[axis]) : literals ? literals[axis] : 0;
+    }
+}
+
+typedef struct extent {
+    double bytes, alignment; /* a double holds any size without overflowing */
+} extent;
+
+static double align(double bytes, double alignment) {
+    return ceil(bytes / alignment) * alignment;
+}
+
+/* The limit on shared memory counts padding as a storage buffer has it. */
+static extent measure(const td_spirv *module, const uint32_t *type) {
+    extent whole = {0, 1}, part;
+    switch (type ? td_spirv_opcode(type) : 0) {
+    case OP_TYPE_INT:
+    case OP_TYPE_FLOAT: return (extent){type[2] / 8.0, type[2] / 8.0};
+    case OP_TYPE_VECTOR:
+        part = measure(module, module->definitions[type[2]]);
+        return (extent){part.bytes * type[3], part.bytes * (type[3] == 3 ? 4 : type[3])};
+    case OP_TYPE_MATRIX:
+    case OP_TYPE_ARRAY:
+        part = measure(module, module->definitions[type[2]]);
+        part.bytes = align(part.bytes, part.alignment);
+        part.bytes *=
+            td_spirv_opcode(type) == OP_TYPE_ARRAY ? td_spirv_value(module, type[3]) : type[3];
+        return part;
+    case OP_TYPE_STRUCT:
+        for (uint32_t i = 2; i < td_spirv_length(type); i++) {
+            part = measure(module, module->definitions[type[i]]);
+            whole.bytes = align(whole.bytes, part.alignment) + part.bytes;
+            whole.alignment = TD_MAX(whole.alignment, part.alignment);
+        }
+        return whole;
+    default: return (extent){4, 4};
+    }
+}
+
+td_status td_spirv_check_capabilities(const td_spirv *module, td_error *error) {
+    for (const uint32_t *at = module->first; td_spirv_opcode(at) == OP_CAPABILITY; at += 2)
+        TD_TRY(td_vulkan_check_capability(at[1], error));
+    return TD_OK;
+}
+
+td_status td_spirv_check_shared_memory(const td_spirv *module, td_error *error) {
     double shared = 0;
-    for (; at < end; at += length(at)) {
-        learn(at, facts);
-        if (opcode(at) == OP_CAPABILITY)
-            TD_TRY(check_capability(at[1], error));
-        if (opcode(at) == OP_EXECUTION_MODE && at[2] == MODE_LOCAL_SIZE &&
-            memcmp(&at[3], shape->group_size, sizeof shape->group_size) != 0)
+    for (const uint32_t *at = module->first; at < module->functions; at += td_spirv_length(at)) {
+        if (td_spirv_is_variable(module, at) && at[3] == CLASS_SHARED) {
+            extent variable = measure(module, td_spirv_pointee(module, at));
+            shared = align(shared, variable.alignment) + variable.bytes;
+        }
+    }
+    return td_shared_memory_check(td_vulkan.info, shared, error);
+}
+
+static bool fits_layout(const td_spirv *module, const uint32_t *variable, uint32_t buffer_count) {
+    uint32_t storage = variable[3];
+    if (storage != CLASS_UNIFORM && storage != CLASS_STORAGE)
+        return storage != CLASS_OPAQUE && storage != CLASS_PUSH;
+    uint32_t binding = td_spirv_operand(module, variable[2], TD_NO_MEMBER, DECORATION_BINDING);
+    return !td_spirv_operand(module, variable[2], TD_NO_MEMBER, DECORATION_SET) &&
+           (storage == CLASS_UNIFORM ? !binding : binding && binding <= buffer_count);
+}
+
+td_status td_spirv_check_shape(const td_spirv *module, const td_kernel_shape *shape,
+                               td_error *error) {
+    uint64_t group[3];
+    uint32_t constants[3];
+    td_spirv_group(module, group, constants);
+    for (int axis = 0; axis < 3; axis++)
+        if (group[axis] != shape->group_size[axis])
             return td_fail(error, TD_COMPILE_ERROR, "the source states another group size");
-        if (opcode(at) == OP_VARIABLE && !fits_layout(at[3], &facts[at[2]], shape))
+    for (const uint32_t *at = module->first; at < module->functions; at += td_spirv_length(at))
+        if (td_spirv_is_variable(module, at) && !fits_layout(module, at, shape->buffer_count))
             return td_fail(error, TD_COMPILE_ERROR,
                            "a kernel may use only set 0, with its parameters at binding 0 and its "
                            "%u buffers after them",
                            shape->buffer_count);
-        if (opcode(at) == OP_VARIABLE && at[3] == CLASS_SHARED)
-            shared += facts[at[1]].number;
-    }
-    if (shared > td_vulkan.info->shared_bytes)
-        return td_fail(error, TD_LIMIT_EXCEEDED,
-                       "%.0f bytes of shared memory are over the device's limit of %u", shared,
-                       td_vulkan.info->shared_bytes);
     return TD_OK;
-}
-
-td_status td_spirv_check(td_bytes module, const td_kernel_shape *shape, td_error *error) {
-    const uint32_t *words = (const uint32_t *)module.data;
-    fact *facts = td_new(fact, words[HEADER_BOUND]);
-    if (!facts)
-        return td_out_of_memory(error);
-    td_status status =
-        check_instructions(words + HEADER_WORDS, words + module.size / 4, facts, shape, error);
-    td_free(facts);
-    return status;
 }
 
 static void add_mode(td_text *out, uint32_t entry, uint32_t bits) {
@@ -140,7 +233,7 @@ static void add_mode(td_text *out, uint32_t entry, uint32_t bits) {
     td_text_append(out, mode, sizeof mode);
 }
 
-td_status td_spirv_keep_nan(td_bytes module, td_text *out, td_error *error) {
+td_status td_spirv_keep_nan(const td_spirv *module, td_text *out, td_error *error) {
     static const struct {
         uint32_t capability[2], extension;
         char name[24];
@@ -149,20 +242,20 @@ td_status td_spirv_keep_nan(td_bytes module, td_text *out, td_error *error) {
                       "SPV_KHR_float_controls"};
     unsigned features = td_vulkan.info->features;
     bool wanted = features & TD_FEATURE_NAN, declared = false;
-    const uint32_t *at = (const uint32_t *)module.data, *end = at + module.size / 4;
-    td_text_append(out, at, HEADER_WORDS * sizeof *at);
-    for (at += HEADER_WORDS; at < end; at += length(at)) {
+    td_text_append(out, module->words, HEADER_WORDS * sizeof(uint32_t));
+    for (const uint32_t *at = module->first; at < module->end; at += td_spirv_length(at)) {
         /* Capabilities come first in a module, and extensions next. */
-        if (wanted && !declared && opcode(at) != OP_CAPABILITY) {
+        if (wanted && !declared && td_spirv_opcode(at) != OP_CAPABILITY) {
             td_text_append(out, &declarations, sizeof declarations);
             declared = true;
         }
-        if (wanted && opcode(at) == OP_EXECUTION_MODE && at[2] == MODE_LOCAL_SIZE) {
+        if (wanted && td_spirv_opcode(at) == OP_EXECUTION_MODE && at[2] == MODE_LOCAL_SIZE) {
             add_mode(out, at[1], 32);
-            if (td_vulkan.keeps_nan64 && (features & TD_FEATURE_FLOAT64))
+            if (td_vulkan.offer.floats.shaderSignedZeroInfNanPreserveFloat64 &&
+                (features & TD_FEATURE_FLOAT64))
                 add_mode(out, at[1], 64);
         }
-        td_text_append(out, at, length(at) * sizeof *at);
+        td_text_append(out, at, td_spirv_length(at) * sizeof *at);
     }
     return td_text_check(out, error);
 }

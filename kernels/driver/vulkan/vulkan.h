@@ -7,13 +7,37 @@
 
 #include <vulkan/vulkan.h>
 
+/* What a physical device offers. The parts for extensions that it lacks stay zero. */
+typedef struct td_vulkan_offer {
+    VkPhysicalDeviceProperties2 properties;
+    VkPhysicalDeviceMaintenance3Properties allocation;
+    VkPhysicalDeviceMaintenance4Properties buffers;
+    VkPhysicalDeviceSubgroupProperties subgroups;
+    VkPhysicalDeviceDriverProperties driver;
+    VkPhysicalDeviceFloatControlsProperties floats;
+    struct {
+        VkPhysicalDeviceFeatures2 core;
+        VkPhysicalDevice16BitStorageFeatures storage16;
+        VkPhysicalDevice8BitStorageFeatures storage8;
+        VkPhysicalDeviceShaderFloat16Int8Features narrow;
+        VkPhysicalDeviceVariablePointersFeatures pointers;
+        VkPhysicalDeviceShaderAtomicInt64Features atomic64;
+        VkPhysicalDeviceShaderAtomicFloatFeaturesEXT atomic_float;
+        VkPhysicalDeviceScalarBlockLayoutFeatures scalar_layout;
+        VkPhysicalDeviceUniformBufferStandardLayoutFeatures uniform_layout;
+        VkPhysicalDeviceVulkanMemoryModelFeatures memory_model;
+        VkPhysicalDeviceShaderSubgroupExtendedTypesFeatures subgroup_types;
+        VkPhysicalDeviceMaintenance4Features maintenance4;
+    } has;
+    VkPhysicalDeviceMemoryProperties memory;
+    uint32_t queue_family;
+    uint32_t timestamp_bits; /* 0 if the queue has no timestamps */
+} td_vulkan_offer;
+
 typedef struct td_vulkan_state {
     const td_driver_info *info;
-    bool always_stage;
-    bool keeps_nan64; /* TD_FEATURE_NAN, for float64 */
-    VkPhysicalDeviceProperties properties;
-    VkPhysicalDeviceMemoryProperties memory;
-    uint32_t timestamp_bits; /* 0 if the queue has no timestamps */
+    bool weak;
+    td_vulkan_offer offer; /* as far as it is enabled */
     VkDevice device;
     VkQueue queue;
     VkCommandPool command_pool;
@@ -22,6 +46,10 @@ typedef struct td_vulkan_state {
 } td_vulkan_state;
 
 extern td_vulkan_state td_vulkan;
+
+static inline const VkPhysicalDeviceLimits *td_vulkan_limits(void) {
+    return &td_vulkan.offer.properties.properties.limits;
+}
 
 struct td_backend_buffer {
     VkBuffer buffer;
@@ -43,6 +71,13 @@ TD_MUST_USE td_status td_vulkan_check(VkResult result, const char *action, td_er
 /* NULL in *out if no driver is installed. The instance lasts as long as the process. */
 TD_MUST_USE td_status td_vulkan_instance(VkInstance *out, td_error *error);
 
+/* features.c: false if the device is of no use to us. */
+bool td_vulkan_examine(VkPhysicalDevice device, td_vulkan_offer *out);
+
+/* Makes td_vulkan.device from td_vulkan.offer. */
+TD_MUST_USE td_status td_vulkan_create_device(VkPhysicalDevice physical, td_error *error);
+TD_MUST_USE td_status td_vulkan_check_capability(uint32_t capability, td_error *error);
+
 /* commands.c: begins a command buffer, making it first if *commands is null. */
 TD_MUST_USE td_status td_vulkan_begin(VkCommandBuffer *commands, td_error *error);
 
@@ -55,15 +90,22 @@ TD_MUST_USE td_status td_vulkan_execute(VkCommandBuffer commands, td_error *erro
 /* memory.c: frees what is left once every buffer is gone. */
 void td_vulkan_free_memory(void);
 
-/* glsl.c: appends SPIR-V to `out`. */
-TD_MUST_USE td_status td_glsl_compile(const char *text, td_text *out, td_error *error);
+/* glsl.c: appends SPIR-V to `out`. With `any_api`, takes shaders written for OpenGL too. */
+TD_MUST_USE td_status td_glsl_compile(const char *text, bool any_api, td_text *out,
+                                      td_error *error);
 void td_glsl_close(void);
 
-/* spirv.c takes only what glslang made. Fails if the module does not fit the device or `shape`. */
-TD_MUST_USE td_status td_spirv_check(td_bytes module, const td_kernel_shape *shape,
-                                     td_error *error);
+/* pipeline.c: the same through the disk cache, into an empty `out`. */
+TD_MUST_USE td_status td_vulkan_find_spirv(const char *text, bool any_api, td_text *out,
+                                           td_error *error);
 
-/* Appends the module to `out`, asking for NaN, infinity and signed zero where the device can. */
-TD_MUST_USE td_status td_spirv_keep_nan(td_bytes module, td_text *out, td_error *error);
+/* These two leave alone each output that they fail to make. */
+TD_MUST_USE td_status td_vulkan_create_layouts(const VkDescriptorSetLayoutBinding *bindings,
+                                               uint32_t count, uint32_t push_bytes,
+                                               VkDescriptorSetLayout *set_layout,
+                                               VkPipelineLayout *layout, td_error *error);
+TD_MUST_USE td_status td_vulkan_create_pipeline(td_bytes spirv, const char *entry,
+                                                VkPipelineLayout layout, VkPipeline *out,
+                                                td_error *error);
 
 #endif

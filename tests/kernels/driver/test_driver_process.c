@@ -5,6 +5,7 @@
 #include "runtime/base/file.h"
 
 #include <fcntl.h>
+#include <glob.h>
 #include <poll.h>
 #include <pthread.h>
 #include <signal.h>
@@ -31,7 +32,8 @@ static void says_what_to_install(void **state) {
     const char *variable = variables[kind == TD_DEVICE_VULKAN];
     const char *package = kind == TD_DEVICE_OPENCL ? "pocl-opencl-icd" : "mesa-vulkan-drivers";
     assert_fails(td_driver_open(kind, 99, &driver, &error), TD_NOT_FOUND, "device 99");
-    char *before = getenv(variable) ? strdup(getenv(variable)) : NULL;
+    const char *value = getenv(variable);
+    char *before = value ? strdup(value) : NULL;
     setenv(variable, scratch_folder(), 1);
     td_device_info info;
     size_t count;
@@ -58,6 +60,56 @@ static void outlives_a_killed_child(void **state) {
     td_driver_free(driver, 1);
     td_driver_close(driver);
     assert_int_equal(child_process(), 0);
+}
+
+static size_t count_descriptors_and_windows(void) {
+    glob_t found;
+    assert_int_equal(glob("/proc/self/fd/*", 0, NULL, &found), 0);
+    size_t count = found.gl_pathc;
+    globfree(&found);
+    td_text maps = {0};
+    assert_ok(td_file_read("/proc/self/maps", 1 << 24, &maps, &error));
+    for (const char *at = maps.data; (at = strstr(at, "tensord-window")); at++)
+        count++;
+    td_text_free(&maps);
+    return count;
+}
+
+/* A server cannot close a lost device while arrays still point to it. */
+static void lost_drivers_hold_nothing_while_they_stay_open(void **state) {
+    size_t before = count_descriptors_and_windows();
+    td_driver *lost[4];
+    for (size_t i = 0; i < TD_COUNT_OF(lost); i++) {
+        open_driver(state);
+        lost[i] = driver;
+        uint64_t buffer = counting_buffer(5);
+        assert_sequence(buffer, 5, 1);
+        kill(child_process(), SIGKILL);
+        if (i % 2)
+            assert_status(td_driver_write(driver, buffer, 0, "x", 1, &error), TD_DEVICE_LOST);
+        for (int wait = 0; wait < PATIENCE_MILLISECONDS && !td_driver_lost(driver); wait++)
+            usleep(1000);
+        assert_int_equal(child_process(), 0);
+        assert_int_equal(count_descriptors_and_windows(), before);
+        assert_fails(td_driver_write(driver, buffer, 0, "x", 1, &error), TD_DEVICE_LOST,
+                     "signal 9");
+        assert_status(compile_kernel("", "", &buffer), TD_DEVICE_LOST);
+    }
+    for (size_t i = 0; i < TD_COUNT_OF(lost); i++)
+        td_driver_close(lost[i]);
+}
+
+static void notices_a_frozen_child_without_a_deadline(void **state) {
+    open_driver(state);
+    uint64_t batch = record_one(compile_affine(), 1, 1);
+    uint64_t buffers[] = {counting_buffer(1), counting_buffer(1)};
+    kill(child_process(), SIGSTOP);
+    setenv("TENSORD_DRIVER_GRACE", "0.1", 1);
+    td_status status = td_driver_run(driver, batch, buffers, 2, NULL, NULL, &error);
+    unsetenv("TENSORD_DRIVER_GRACE");
+    assert_fails(status, TD_DEVICE_LOST, "stopped running");
+    assert_int_equal(child_process(), 0);
+    td_driver_close(driver);
 }
 
 static void child_inherits_no_descriptor_or_terminal(void **state) {
@@ -235,6 +287,8 @@ int main(void) {
         cmocka_unit_test(says_what_to_install),
         cmocka_unit_test(survives_a_missing_or_broken_program),
         cmocka_unit_test(outlives_a_killed_child),
+        cmocka_unit_test(lost_drivers_hold_nothing_while_they_stay_open),
+        cmocka_unit_test(notices_a_frozen_child_without_a_deadline),
         cmocka_unit_test(child_inherits_no_descriptor_or_terminal),
         cmocka_unit_test(child_outlives_the_thread_that_started_it),
         cmocka_unit_test(stops_between_submissions_and_frees_meanwhile),

@@ -2,6 +2,7 @@
 #include "tests/kernels/driver/fixture.h"
 
 #include "kernels/driver/protocol.h"
+#include "runtime/base/file.h"
 
 #include <math.h>
 #include <stdio.h>
@@ -10,14 +11,15 @@ static bool weak;
 
 static void describes_the_device(void **state) {
     (void)state;
-    td_device_info devices[TD_MAX_DRIVER_DEVICES];
+    td_device_info *devices = td_new(td_device_info, TD_MAX_DRIVER_DEVICES);
     size_t count;
-    assert_ok(td_driver_list(kind, devices, TD_COUNT_OF(devices), &count, &error));
+    assert_ok(td_driver_list(kind, devices, TD_MAX_DRIVER_DEVICES, &count, &error));
     const td_driver_info *info = td_driver_describe(driver);
     assert_string_equal(info->device.id, kind == TD_DEVICE_OPENCL ? "opencl:0" : "vulkan:0");
     assert_string_equal(info->device.name, devices[0].name);
     for (size_t i = 1; i < count; i++)
         assert_true(devices[i - 1].software <= devices[i].software);
+    td_free(devices);
     assert_int_equal(info->max_iterations, strstr(info->device.name, "llvmpipe") ? 65535 : 0);
     if (weak) {
         assert_int_equal(info->features & ~TD_FEATURE_NAN, 0);
@@ -66,6 +68,22 @@ static void keeps_more_buffers_apart_than_vulkan_has_allocations(void **state) {
         if (i % 70 < 2 || i % 70 == 69)
             assert_sequence(buffers[i], i, 1);
         td_driver_free(driver, buffers[i]);
+    }
+}
+
+static void a_new_buffer_shows_nothing_of_an_old_one(void **state) {
+    (void)state;
+    static uint8_t bytes[300000], zeros[sizeof bytes];
+    for (size_t size = 4; size <= sizeof bytes; size *= 16) {
+        for (int round = 0; round < 3; round++) {
+            uint64_t buffer;
+            assert_ok(td_driver_allocate(driver, size, &buffer, &error));
+            assert_ok(td_driver_read(driver, buffer, 0, bytes, size, &error));
+            assert_memory_equal(bytes, zeros, size);
+            memset(bytes, 0xa5, size);
+            assert_ok(td_driver_write(driver, buffer, 0, bytes, size, &error));
+            td_driver_free(driver, buffer);
+        }
     }
 }
 
@@ -138,12 +156,29 @@ static void refuses_includes(void **state) {
                                             "#inc\\\nlude",  "#inc\\ \r\nlude", "%:include",
                                             "?\?=include",   "#in?\?/\nclude",  "#import",
                                             "#include_next", "#embed",          "#\xc2\xa0include"};
+    char path[128];
+    snprintf(path, sizeof path, "%s/private.h", scratch_folder());
+    assert_ok(td_file_write(path, (td_bytes){(const uint8_t *)"#error leaked\n", 14}, &error));
+    td_text lines = {0};
+    if (kind == TD_DEVICE_VULKAN)
+        td_text_print(&lines, "#extension GL_GOOGLE_include_directive : require\n");
+    size_t start = lines.size;
     for (size_t i = 0; i < TD_COUNT_OF(spellings); i++) {
-        char line[256];
-        snprintf(line, sizeof line, "%s \"%s/absent.h\"", spellings[i], scratch_folder());
+        /* glslang gives up at the first error, and OpenCL's compilers are slow but carry on. */
+        if (kind == TD_DEVICE_VULKAN)
+            lines.size = start;
+        td_text_print(&lines, "%s \"%s\"\n", spellings[i], path);
+        if (kind == TD_DEVICE_OPENCL && i + 1 < TD_COUNT_OF(spellings))
+            continue;
         uint64_t kernel;
-        assert_fails(compile_kernel(line, "", &kernel), TD_COMPILE_ERROR, "is not allowed");
+        assert_status(compile_kernel(lines.data, "", &kernel), TD_COMPILE_ERROR);
+        assert_null(strstr(error.message, "leaked"));
+        if (kind == TD_DEVICE_OPENCL || i == 0)
+            assert_non_null(strstr(error.message, "is not allowed"));
     }
+    td_text_free(&lines);
+    uint64_t kernel;
+    assert_ok(compile_kernel("// #include <a>\n#if 0\n#include <b>\n#endif", "", &kernel));
 }
 
 static void refuses_what_is_past_the_limits(void **state) {
@@ -259,6 +294,7 @@ int main(void) {
         cmocka_unit_test(describes_the_device),
         cmocka_unit_test(transfers_any_range),
         cmocka_unit_test(keeps_more_buffers_apart_than_vulkan_has_allocations),
+        cmocka_unit_test(a_new_buffer_shows_nothing_of_an_old_one),
         cmocka_unit_test(chains_launches_across_submissions),
         cmocka_unit_test(replays_with_one_buffer_in_two_slots),
         cmocka_unit_test(accepts_empty_things),

@@ -112,8 +112,10 @@ static void validation_needs_its_layer(void **state) {
 
 static void a_validation_error_fails_the_request(void **state) {
     setenv("TENSORD_VULKAN_VALIDATE", "1", 1);
+    setenv("TENSORD_WEAK_DEVICE", "1", 1);
     open_driver(state);
-    /* The scalar layout is a feature that is never enabled. */
+    unsetenv("TENSORD_WEAK_DEVICE");
+    /* The scalar layout is a feature that a weak device lacks. */
     const char *block = "#extension GL_EXT_scalar_block_layout : require\n"
                         "layout(binding = 1, scalar) buffer Z { vec3 z[]; };";
     uint64_t kernel;
