@@ -1,5 +1,6 @@
 /* Bytecode kernels on the cpu device, against the same work in plain C. */
 #include "runtime/asm/assembly.h"
+#include "runtime/isa/opcodes.h"
 #include "runtime/vm/array.h"
 #include "tests/kernels/cpu/trial.h"
 
@@ -165,6 +166,28 @@ TEST(floats_are_ieee_in_the_kernels_precision) {
                               cases[i / 2].c, &fault);
         if (fault != TD_FAULT_COUNT || (got != wanted && !(isnan(got) && isnan(wanted))))
             fail_msg("case %zu, %s, gives %.17g", i, cases[i / 2].code, got);
+    }
+}
+
+TEST(every_instruction_on_floats_keeps_the_precision_and_never_traps) {
+    static const double values[] = {0.3, -1.7, 0, 1e30, INFINITY, NAN};
+    for (const td_opcode_info *info = td_opcodes; info < td_opcodes + td_opcode_count; info++) {
+        bool binary = !strcmp(info->operands, "Fff");
+        if (!binary && strcmp(info->operands, "Ff") != 0)
+            continue;
+        td_text code = {0};
+        td_text_print(&code, "%s a, b%s", info->name, binary ? ", c" : "");
+        for (size_t i = 0, n = TD_COUNT_OF(values); i < (binary ? n * n : n); i++) {
+            td_fault fault;
+            double b = (float)values[i % n], c = (float)values[i / n];
+            double single = evaluate("float32", code.data, b, c, &fault);
+            assert_int_equal(fault, TD_FAULT_COUNT);
+            double wide = evaluate("float64", code.data, b, c, &fault);
+            assert_int_equal(fault, TD_FAULT_COUNT);
+            if (single != (float)wide && !(isnan(single) && isnan(wide)))
+                fail_msg("%s of %g and %g gives %.17g", info->name, b, c, single);
+        }
+        td_text_free(&code);
     }
 }
 
@@ -489,6 +512,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(float32_rounds_after_each_operation_and_follows_strides),
         cmocka_unit_test(floats_are_ieee_in_the_kernels_precision),
+        cmocka_unit_test(every_instruction_on_floats_keeps_the_precision_and_never_traps),
         cmocka_unit_test(ints_and_assertions_trap),
         cmocka_unit_test(the_first_item_out_of_range_traps_with_its_line_and_writes_nothing),
         cmocka_unit_test(every_rank_checks_each_axis_and_counts_negative_indices_from_the_end),
