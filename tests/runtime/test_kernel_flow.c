@@ -46,30 +46,34 @@ static td_module *random_kernel(void) {
     return module;
 }
 
+static uint64_t bit(uint32_t block) {
+    return block < MOST_BLOCKS ? UINT64_C(1) << block : 0;
+}
+
 /* The blocks that paths from `start` reach while they keep out of `avoided`. */
 static uint64_t reach(const td_function *function, uint32_t start, uint32_t avoided) {
-    uint64_t seen = (uint64_t)(start != avoided) << start % MOST_BLOCKS;
+    uint64_t seen = bit(start) & ~bit(avoided);
     for (uint64_t before = 0; before != seen;) {
         before = seen;
         for (uint32_t b = 0; b < function->block_count; b++)
             for (int edge = 0; edge < TD_EDGE_COUNT; edge++) {
                 uint32_t next = function->blocks[b].next[edge];
-                if (seen >> b & 1 && next != TD_NO_BLOCK && next != avoided)
-                    seen |= UINT64_C(1) << next;
+                if (seen & bit(b) && next != avoided)
+                    seen |= bit(next);
             }
     }
     return seen;
 }
 
 static bool dominates(const td_function *function, uint32_t a, uint32_t b) {
-    return !(reach(function, 0, a) >> b & 1);
+    return !(reach(function, 0, a) & bit(b));
 }
 
 static bool loop_holds(const td_function *function, uint32_t header, uint32_t b) {
     for (uint32_t i = 0; i < function->blocks[header].previous_count; i++) {
         uint32_t latch = function->blocks[header].previous[i];
         if (function->blocks[latch].reachable && dominates(function, header, latch) &&
-            (b == header || reach(function, b, header) >> latch & 1))
+            (b == header || reach(function, b, header) & bit(latch)))
             return true;
     }
     return false;
@@ -88,7 +92,7 @@ static void check_facts(const td_function *function) {
     uint64_t returns = 0;
     for (uint32_t b = 0; b < function->block_count; b++)
         if (function->instructions[function->blocks[b].end - 1].info->opcode == TD_OP_RET_V)
-            returns |= UINT64_C(1) << b;
+            returns |= bit(b);
     bool always_ends = true;
     for (uint32_t i = 0; i < facts->order_count; i++)
         always_ends &= (reach(function, facts->order[i], TD_NO_BLOCK) & returns) != 0;
