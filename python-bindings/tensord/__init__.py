@@ -1,7 +1,7 @@
 """The Python client of tensord, a compute server for tensors and bytecode."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tensord import _dtypes, _native, namespace
 from tensord._array import Array
@@ -33,6 +33,23 @@ from tensord.errors import (
 )
 from tensord.namespace import *  # noqa: F403
 
+if TYPE_CHECKING:
+    from tensord import gpu as gpu
+    from tensord.compiler.decorators import function as function
+    from tensord.compiler.decorators import kernel as kernel
+    from tensord.compiler.export import compile as compile
+    from tensord.compiler.hints import Tensor as Tensor
+    from tensord.gpu import *  # noqa: F403
+
+# The compiler is imported on first use.
+_COMPILER = {
+    "Tensor": "tensord.compiler.hints",
+    "compile": "tensord.compiler.export",
+    "function": "tensord.compiler.decorators",
+    "kernel": "tensord.compiler.decorators",
+}
+_IN_KERNELS = ("atomic_", "barrier", "global_", "group_", "local_", "shared")
+
 __version__ = _native.VERSION
 
 bool = _dtypes.from_name("bool")
@@ -52,11 +69,14 @@ complex128 = _dtypes.from_name("complex128")
 
 
 def __getattr__(name: str) -> Any:
-    """The names that need an optional package, which is imported on first use."""
+    """The names that are slow to import, or need an optional package."""
+    home = _COMPILER.get(name, "tensord.gpu" if name.startswith(_IN_KERNELS) else None)
+    if home and hasattr(module := importlib.import_module(home), name):
+        return globals().setdefault(name, getattr(module, name))
     if name == "bfloat16":
         return _dtypes.from_name(name)
-    if name == "onnx":
-        return importlib.import_module("tensord.onnx")
+    if name in ("gpu", "onnx"):
+        return importlib.import_module(f"tensord.{name}")
     raise AttributeError(f"module 'tensord' has no attribute {name!r}")
 
 

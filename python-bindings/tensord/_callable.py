@@ -5,11 +5,11 @@ from __future__ import annotations
 import abc
 import copy
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypedDict, Unpack
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypedDict, Unpack
 
 from tensord import _native
-from tensord._future import Future
+from tensord._future import Future, finish_report
 from tensord._report import Report
 from tensord.errors import InvalidArgument
 
@@ -29,7 +29,11 @@ class Options(NamedTuple):
     copy: bool = False
 
 
-class _Changes(TypedDict, total=False):
+# A call that has been sent, and what is to be made of its result, if anything.
+Started: TypeAlias = "tuple[Client, _native.Request, Callable[[Any], Any] | None]"
+
+
+class OptionChanges(TypedDict, total=False):
     device: object
     strict: bool
     keep: bool
@@ -51,7 +55,7 @@ def _read_option(name: str, value: Any) -> Any:
     if name in ("strict", "keep"):
         return bool(value)
     if name not in ("timeout", "budget"):
-        known = ", ".join(_Changes.__annotations__)
+        known = ", ".join(OptionChanges.__annotations__)
         raise InvalidArgument(f"there is no option {name!r}; the options are {known}")
     if value is None:
         return 0
@@ -59,6 +63,10 @@ def _read_option(name: str, value: Any) -> Any:
         raise InvalidArgument(f"{name} must be a positive number or None, not {value!r}")
     limit = min(float(value), 2.0**62)
     return limit if name == "timeout" else max(1, int(limit))
+
+
+def changed_options(options: Options, changes: Mapping[str, object]) -> Options:
+    return options._replace(**{name: _read_option(name, value) for name, value in changes.items()})
 
 
 class RemoteCallable(abc.ABC):
@@ -69,10 +77,10 @@ class RemoteCallable(abc.ABC):
     @abc.abstractmethod
     def _start(
         self, args: Sequence[object], kwargs: Mapping[str, object], options: Options
-    ) -> tuple[Client, _native.Request]:
+    ) -> Started:
         """Sends the call without waiting for it."""
 
-    def options(self, **changes: Unpack[_Changes]) -> Self:
+    def options(self, **changes: Unpack[OptionChanges]) -> Self:
         """The same callable with other options. Those not named stay as they are.
 
         device: "cpu", "opencl:N", "vulkan:N" or "auto".
@@ -82,21 +90,21 @@ class RemoteCallable(abc.ABC):
         budget: the exec units after which the call raises LimitExceeded.
         """
         changed = copy.copy(self)
-        changed._options = self._options._replace(
-            **{name: _read_option(name, value) for name, value in changes.items()}
-        )
+        changed._options = changed_options(self._options, changes)
         return changed
 
     def __call__(self, /, *args: object, **kwargs: object) -> Any:
-        client, request = self._start(args, kwargs, self._options)
-        return client._finish(request)
+        client, request, convert = self._start(args, kwargs, self._options)
+        return convert(client._finish(request)) if convert else client._finish(request)
 
     def explain(self, /, *args: object, **kwargs: object) -> Report:
         """Makes the call, and reports its result with each step's device, reason and time."""
-        client, request = self._start(args, kwargs, self._options._replace(report=True))
-        return Report._from_native(*_native.finish(request, client._maker()))
+        client, request, convert = self._start(args, kwargs, self._options._replace(report=True))
+        return finish_report(request, client._maker(), convert)
 
     def submit(self, /, *args: object, **kwargs: object) -> Future:
         """Starts the call. NumPy arguments are copied, so they may be changed at once."""
-        client, request = self._start(args, kwargs, self._options._replace(report=True, copy=True))
-        return client._completer.watch(request, client._maker())
+        client, request, convert = self._start(
+            args, kwargs, self._options._replace(report=True, copy=True)
+        )
+        return client._completer.watch(request, client._maker(), convert)

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import concurrent.futures
 import threading
-from collections.abc import Generator
-from typing import Any
+from collections.abc import Callable, Generator
+from typing import Any, TypeAlias
 
 from tensord import _native
 from tensord._report import Report
 
 # How long the thread that completes futures stays for more work.
 _IDLE_SECONDS = 1.0
+
+
+_Convert: TypeAlias = Callable[[Any], Any] | None
+
+
+def finish_report(request: _native.Request, maker: _native.Maker, convert: _Convert) -> Report:
+    answer = _native.finish(request, maker)
+    return Report._from_native(convert(answer[0]) if convert else answer[0], *answer[1:])
 
 
 class Future(concurrent.futures.Future[Any]):
@@ -46,12 +54,12 @@ class Future(concurrent.futures.Future[Any]):
 
         return asyncio.wrap_future(self).__await__()
 
-    def _complete(self, maker: _native.Maker) -> None:
+    def _complete(self, maker: _native.Maker, convert: _Convert) -> None:
         request, self._request = self._request, None
         if request is None or not self.set_running_or_notify_cancel():
             return
         try:
-            self._report = Report._from_native(*_native.finish(request, maker))
+            self._report = finish_report(request, maker, convert)
         except Exception as error:
             self.set_exception(error)
         else:
@@ -63,14 +71,14 @@ class Completer:
 
     def __init__(self, connection: _native.Connection) -> None:
         self._connection = connection
-        self._pending: dict[int, tuple[Future, _native.Maker]] = {}
+        self._pending: dict[int, tuple[Future, _native.Maker, _Convert]] = {}
         self._lock = threading.Lock()
         self._running = False
 
-    def watch(self, request: _native.Request, maker: _native.Maker) -> Future:
+    def watch(self, request: _native.Request, maker: _native.Maker, convert: _Convert) -> Future:
         future = Future(request)
         with self._lock:
-            self._pending[id(request)] = future, maker
+            self._pending[id(request)] = future, maker, convert
             _native.watch(request)
             if not self._running:
                 threading.Thread(target=self._run, name="tensord futures", daemon=True).start()

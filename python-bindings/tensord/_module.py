@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from tensord import _native
 from tensord._arguments import UNKNOWN, lower, parse_type
-from tensord._callable import Options, RemoteCallable
+from tensord._callable import Options, RemoteCallable, Started
 from tensord.errors import InvalidArgument, NotFound
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class Function(RemoteCallable):
 
     def _start(
         self, args: Sequence[object], kwargs: Mapping[str, object], options: Options
-    ) -> tuple[Client, _native.Request]:
+    ) -> Started:
         given: list[tuple[int | str, object]] = [*enumerate(args), *kwargs.items()]
         arguments = []
         for key, value in given:
@@ -73,7 +73,7 @@ class Function(RemoteCallable):
                 label = key + 1 if isinstance(key, int) else repr(key)
                 raise InvalidArgument(f"argument {label} of {self.name}(): {error}") from None
             arguments.append((key if isinstance(key, str) else None, lowered))
-        return self._client, _native.submit(self._module, self.name, arguments, options)
+        return self._client, _native.submit(self._module, self.name, arguments, options), None
 
     def __repr__(self) -> str:
         return f"<tensord.Function {self.name}{self.signature}>"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, SupportsBytes, TypeAlias
 
 from tensord import _native
 from tensord.errors import CompileError, InvalidArgument, Unsupported
@@ -18,7 +18,7 @@ class _Model(Protocol):
     def SerializeToString(self) -> bytes: ...
 
 
-Source: TypeAlias = str | os.PathLike[str] | bytes | bytearray | memoryview | _Model
+Source: TypeAlias = str | os.PathLike[str] | SupportsBytes | bytearray | memoryview | _Model
 
 
 def _import_onnx(model: Any) -> bytes:
@@ -54,7 +54,7 @@ def _read_file(path: str) -> bytes:
 def read_module(source: Source) -> bytes:
     if isinstance(source, str | os.PathLike):
         return _read_file(os.fsdecode(source))
-    if isinstance(source, bytes | bytearray | memoryview):
+    if isinstance(source, SupportsBytes | bytearray | memoryview):
         content = bytes(source)
         return _import_onnx(content) if content.startswith(_ONNX_START) else content
     if hasattr(source, "SerializeToString"):

@@ -1,6 +1,9 @@
 """The exceptions of tensord. A client is usable after every one of them."""
 
+import builtins
 import concurrent.futures
+import functools
+from typing import TypeGuard
 
 
 class Error(Exception):
@@ -115,6 +118,38 @@ _FAULTS: dict[str, type[Error]] = {
 }
 
 
+@functools.lru_cache(maxsize=256)
+def _raised(name: str) -> type[Error] | None:
+    """Compiled Python raises an exception as an assertion whose message opens with its name."""
+    if name == ShapeError.__name__:
+        return ShapeError
+    base = getattr(builtins, name, None)
+    if not can_be_raised(base):
+        return None
+    for trap in _FAULTS.values():
+        if base in trap.__bases__:
+            return trap
+
+    def reduce(self: Error) -> tuple[object, ...]:
+        return from_status, ("Trap", "assertion", f"{name}: {self}")
+
+    bases = (Trap,) if base is Exception else (Trap, base)
+    return type(f"{name.removesuffix('Error')}Trap", bases, {"__reduce__": reduce})
+
+
+def can_be_raised(kind: object) -> TypeGuard[type[Exception]]:
+    """Whether it is a built-in exception that takes just a message."""
+    return (
+        isinstance(kind, type)
+        and kind.__module__ == "builtins"
+        and issubclass(kind, Exception)
+        and not issubclass(kind, (ExceptionGroup, UnicodeError))
+    )
+
+
 def from_status(status: str, fault: str, message: str) -> Error:
     """The exception for a failure, given the names that the C library has for it."""
+    name, separator, text = message.partition(": ")
+    if fault == "assertion" and separator and (raised := _raised(name)):
+        return raised(text)
     return (_FAULTS.get(fault) or _STATUSES.get(status, Error))(message)

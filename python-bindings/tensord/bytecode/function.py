@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from tensord.bytecode import liveness
 from tensord.bytecode.instruction import (
@@ -63,6 +64,7 @@ class Function:
 
     A literal or Constant may stand wherever a register is read; it is loaded first if need be.
     `results` may be set at any time, and `line` is the source of the instructions that follow.
+    With a `precision`, float32 or float64, the function is a kernel.
     """
 
     def __init__(self, name: str, parameters: Sequence[Parameter], exported: bool) -> None:
@@ -72,7 +74,21 @@ class Function:
         self.arguments = tuple(Register(parameter.type) for parameter in parameters)
         self.results: Sequence[Parameter] = ()
         self.line: tuple[int, str] | None = None
+        self.precision: str | None = None
         self.code: Code = []
+
+    def add_parameter(self, parameter: Parameter) -> Register:
+        """A name that is taken gets a number."""
+        taken, name, count = {each.name for each in self.parameters}, parameter.name, 1
+        while name in taken:
+            count += 1
+            name = f"{parameter.name}#{count}"
+        self.parameters += (replace(parameter, name=name),)
+        self.arguments += (Register(parameter.type),)
+        return self.arguments[-1]
+
+    def returns(self, result: Type) -> None:
+        self.results = () if result == UNIT else (Parameter("", result),)
 
     def emit(self, name: str, *operands: Operand) -> None:
         """Adds an instruction, given all its operands in the table's order."""
@@ -218,7 +234,8 @@ class Function:
         head = f"{quote(self.name)}({', '.join(map(str, self.parameters))})"
         if self.results:
             head += f" -> ({', '.join(map(str, self.results))})"
-        yield f"{'.func' if self.exported else '.private'} {head}"
+        directive = ".func" if self.exported else ".private"
+        yield f"{f'.kernel {self.precision}' if self.precision else directive} {head}"
         for number in range(len(self.parameters), len(types)):
             yield f"    .reg {names[number]}: {types[number]}"
         line = None

@@ -14,7 +14,7 @@ _EFFECTS = ("Call", "ListPop")
 
 
 @dataclass(eq=False)
-class _Block:
+class Block:
     start: int
     end: int = 0
     live: set[Register] = field(default_factory=set)  # on entry
@@ -22,8 +22,8 @@ class _Block:
     successors: list[Label] = field(default_factory=list)
 
 
-def _blocks(code: Code) -> dict[Label, _Block]:
-    block = _Block(0)
+def blocks_of(code: Code) -> dict[Label, Block]:
+    block = Block(0)
     blocks = {Label(): block}
     for position, item in enumerate(code):
         block.end = position
@@ -39,7 +39,7 @@ def _blocks(code: Code) -> dict[Label, _Block]:
             follower, falls_through = Label(), not item.opcode.ends_block
         if falls_through:
             block.successors.append(follower)
-        block = blocks[follower] = _Block(position + 1, position + 1)
+        block = blocks[follower] = Block(position + 1, position + 1)
     return blocks
 
 
@@ -57,7 +57,7 @@ def _spans(code: Code, parameters: Sequence[Register]) -> dict[Register, tuple[i
             cover(item.reads, 2 * position)
             cover(item.writes, 2 * position + 1)
 
-    blocks = _blocks(code)
+    blocks = blocks_of(code)
     changed = True
     while changed:
         changed = False
@@ -85,7 +85,8 @@ def allocate(code: Code, parameters: Sequence[Register]) -> tuple[dict[Register,
     for _, ends, register in events:
         pool = free[register.type]
         if ends:
-            pool.append(numbers[register])
+            if register.type.kind != "array":  # which names one array throughout
+                pool.append(numbers[register])
         elif pool:
             numbers[register] = pool.pop()
         else:

@@ -1,0 +1,88 @@
+"""Finds which registers may hold a tensor or a list that gets written to."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from tensord.bytecode.function import Function
+from tensord.bytecode.instruction import Instruction, Register
+from tensord.bytecode.types import quote
+
+_WRITE_TENSOR = {"TensorAssign", "GpuMemcpy", "GpuMemset"}
+_WRITE_LIST = {"SetE", "ListPush", "ListPop"}
+_VIEWS = {
+    *("TensorReshape", "TensorTranspose", "TensorSlice", "TensorSelect", "TensorBroadcast"),
+    *("TensorSqueeze", "TensorUnsqueeze", "TensorWindows", "TensorCast", "TensorBitcast"),
+}
+_COPY_LIST = {"Clone", "Concat", "ListSlice"}
+
+
+class Written(NamedTuple):
+    """A register counts if it holds such a value itself, or in a list or a tuple."""
+
+    tensors: set[Register]
+    lists: set[Register]
+
+
+def instructions(function: Function) -> Iterator[Instruction]:
+    return (item for item in function.code if isinstance(item, Instruction))
+
+
+def callees(function: Function, functions: Mapping[str, Function]) -> Iterator[Function]:
+    """`functions` are by quoted name."""
+    for item in instructions(function):
+        if (place := item.opcode.operands.find("p")) >= 0:
+            yield functions[str(item.operands[place])]
+
+
+def _sharing(
+    item: Instruction, named: Mapping[str, Function]
+) -> Iterator[tuple[Register, Register]]:
+    """Pairs of which the first may come to hold what the second does, or a part of it."""
+    name = item.opcode.name
+    if name == "Call":
+        callee = named[str(item.operands[1])]
+        yield from zip(callee.arguments, item.reads, strict=True)
+        for each in instructions(callee):
+            if each.opcode.name == "Ret":
+                yield item.writes[0], each.reads[0]
+    elif name in ("SetE", "ListPush"):
+        yield item.reads[0], item.reads[-1]
+    elif name in _VIEWS or not item.opcode.hosted:
+        for written in item.writes:
+            if name not in _COPY_LIST or any(map(_is_shared, written.type.items)):
+                yield from ((written, read) for read in item.reads)
+
+
+def _is_shared(held: object) -> bool:
+    return getattr(held, "kind", None) in ("tensor", "list", "tuple")
+
+
+def written(functions: Sequence[Function], launched: Iterable[Register]) -> Written:
+    """`launched` are the tensors that kernels write."""
+    named = {quote(function.name): function for function in functions}
+    sources: defaultdict[Register, set[Register]] = defaultdict(set)
+    tensors, lists = list(launched), []
+    for item in (item for function in functions for item in instructions(function)):
+        first = item.operands[0] if item.operands else None
+        if isinstance(first, Register) and item.opcode.name in _WRITE_TENSOR:
+            tensors.append(first)
+        elif item.opcode.name in _WRITE_LIST:
+            lists.append(item.reads[0])
+        for holder, source in _sharing(item, named):
+            if _is_shared(holder.type) and _is_shared(source.type):
+                sources[holder].add(source)
+                if holder.type == source.type and any(map(_is_shared, holder.type.items)):
+                    sources[source].add(holder)  # What is stored through one shows in the other.
+
+    def closure(pending: list[Register]) -> set[Register]:
+        found: set[Register] = set()
+        while pending:
+            if (register := pending.pop()) not in found:
+                found.add(register)
+                pending += sources[register]
+        return found
+
+    return Written(closure(tensors), closure(lists))

@@ -1,0 +1,209 @@
+"""The client's side of a compiled call: the kinds of its values, sending them, and results."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tensord import _arguments, _dtypes
+from tensord._array import Array
+from tensord._client import Client
+from tensord.compiler import hints
+from tensord.compiler.kinds import (
+    NONE,
+    NUMBERS,
+    PLAIN,
+    Conflict,
+    Kind,
+    ListKind,
+    ListOf,
+    MaybeKind,
+    Static,
+    TensorKind,
+    TupleKind,
+    holds_tensor,
+    join,
+    parts,
+    spell,
+)
+from tensord.errors import InvalidArgument, ShapeError
+
+Encoder: TypeAlias = Callable[[Any, Client], Any]
+
+_NUMPY_SCALARS = {"b": bool, "i": int, "u": int, "f": float}
+_MAX_NESTING = 24
+# A longer tuple goes as a list, as each field of a tuple takes a register.
+_LONGEST_TUPLE = 64
+
+
+@functools.lru_cache(maxsize=256)
+def _tensor_kind(dtype: np.dtype[Any], rank: int) -> TensorKind:
+    return TensorKind(_dtypes.NAMES[_dtypes.number_of(dtype)], rank)
+
+
+def plain_kind(value: object) -> type | None:
+    """For a number or a str, also one of NumPy's or of a subclass."""
+    if isinstance(value, np.generic) and value.dtype.kind in _NUMPY_SCALARS:
+        return _NUMPY_SCALARS[value.dtype.kind]
+    return next((kind for kind in PLAIN if isinstance(value, kind)), None)
+
+
+def describe(value: object, depth: int = 0) -> Kind:
+    """The value's kind, with ListOf for lists. A list of mixed types goes as a tuple."""
+    if type(value) in PLAIN:
+        return type(value)
+    if isinstance(value, np.ndarray | Array):
+        return _tensor_kind(value.dtype, value.ndim)
+    if not isinstance(value, list | tuple | range):
+        if isinstance(value, complex | np.complexfloating):
+            return _tensor_kind(np.asarray(value).dtype, 0)
+        return plain_kind(value) or Static(value)
+    if depth == _MAX_NESTING:
+        raise InvalidArgument(f"lists and tuples nest at most {_MAX_NESTING} deep")
+    if not isinstance(value, tuple) or len(value) > _LONGEST_TUPLE:
+        kinds: set[Kind] = set(map(type, value))
+        if not kinds <= PLAIN.keys():
+            kinds = {describe(item, depth + 1) for item in value}
+        item = functools.reduce(join, kinds) if kinds else None
+        if not isinstance(item, Conflict) and (len(kinds) == 1 or not holds_tensor(item)):
+            return ListOf(item)
+    return TupleKind(tuple(describe(item, depth + 1) for item in value))
+
+
+def conform(value: Any, kind: Kind, declared: Kind | None) -> Kind:
+    """The kind that an argument has once its annotation is heeded."""
+    if declared is None or kind == NONE:
+        return kind
+    if isinstance(declared, hints.Tensor):
+        if not isinstance(kind, TensorKind):
+            array = _arguments.to_numpy(value)
+            fits = declared.dtype and (array.dtype.kind != "f" or "int" not in declared.dtype)
+            kind = _tensor_kind(array.dtype, array.ndim)
+            kind = TensorKind(declared.dtype, kind.rank) if declared.dtype and fits else kind
+        if declared.dtype not in (None, kind.dtype):
+            raise ShapeError(f"it must hold {declared.dtype}, not {kind.dtype}")
+        if declared.rank not in (None, kind.rank):
+            raise ShapeError(f"it must have rank {declared.rank}, not {kind.rank}")
+        return kind
+    if declared in PLAIN:
+        if isinstance(kind, TensorKind) and kind.rank == 0:
+            kind = _NUMPY_SCALARS.get(_dtypes.from_name(kind.dtype).kind, kind)
+        if join(kind, declared) is not declared:
+            raise InvalidArgument(f"it must be {spell(declared)}, not {spell(kind)}")
+        return declared
+    if isinstance(declared, ListOf) and isinstance(kind, TupleKind):
+        kind = describe(list(value))
+    wider = join(kind, declared) if _is_plain(declared) and not holds_tensor(kind) else kind
+    return kind if isinstance(wider, Conflict) else wider
+
+
+def _is_plain(kind: Kind) -> bool:
+    return (
+        all(map(_is_plain, parts(kind))) if isinstance(kind, ListOf | TupleKind) else kind in PLAIN
+    )
+
+
+def _encode_int(value: Any, client: Client) -> int:
+    if not -(2**63) <= (number := int(value)) < 2**63:
+        raise InvalidArgument("an int must fit in 64 bits")
+    return number
+
+
+def _encode_ints(items: Any, client: Client) -> list[int]:
+    if items:
+        _encode_int(min(items), client)
+        _encode_int(max(items), client)
+    return list(map(int, items))
+
+
+def _filler(kind: Kind) -> Any:
+    """What stands in for the item of an absent Maybe."""
+    if isinstance(kind, TupleKind):
+        return tuple(map(_filler, kind.items))
+    return "" if kind is str else [] if isinstance(kind, ListKind) else 0
+
+
+def encoder(kind: Kind) -> Encoder:
+    """Turns a value of this kind, or of a narrower one, into what the extension sends."""
+    if kind is int:
+        return _encode_int
+    if kind in PLAIN:
+        convert = str.__str__ if kind is str else kind
+        return lambda value, client: convert(value)
+    if isinstance(kind, TensorKind):
+        wanted, dtype = _arguments.Type("tensor"), _dtypes.from_name(kind.dtype)
+        return lambda value, client: (
+            _arguments.lower(value, wanted, client)
+            if isinstance(value, Array)
+            else _arguments.lower_tensor(_arguments.to_numpy(value, dtype))
+        )
+    if isinstance(kind, ListKind):
+        item = kind.item or int
+        if item in NUMBERS:
+            return _encode_ints if item is int else lambda items, client: list(map(item, items))
+        encode = encoder(item)
+        return lambda items, client: [encode(each, client) for each in items]
+    if isinstance(kind, TupleKind) and kind.items:
+        fields = [encoder(item) for item in kind.items]
+        return lambda items, client: tuple(
+            field(each, client) for field, each in zip(fields, items, strict=True)
+        )
+    if isinstance(kind, MaybeKind):
+        encode, filler = encoder(kind.item), _filler(kind.item)
+        return lambda value, client: (
+            value is not None,
+            encode(filler if value is None else value, client),
+        )
+    return lambda value, client: None
+
+
+def decoder(kind: Kind) -> Callable[[Any], Any] | None:
+    """Turns a boxed result into Python's value. None if it is that already."""
+    if isinstance(kind, Static):
+        return None if kind == NONE else lambda _: kind.value
+    if kind == TupleKind(()):
+        return lambda _: ()
+    inner = [decoder(part) for part in parts(kind)]
+    steps = [step or (lambda value: value) for step in inner]
+    if isinstance(kind, MaybeKind):
+        return lambda pair: steps[0](pair[1]) if pair[0] else None
+    if not any(inner):
+        return None
+    if isinstance(kind, TupleKind):
+        return lambda fields: tuple(map(operator.call, steps, fields))
+    return lambda items: list(map(steps[0], items))
+
+
+def find_array(values: Any) -> Array | None:
+    """The first Array among values, which may nest."""
+    for value in values:
+        found = find_array(value) if isinstance(value, list | tuple) else value
+        if isinstance(found, Array):
+            return found
+    return None
+
+
+def fetch(value: Any) -> Any:
+    """The value with NumPy arrays in the place of Arrays."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(fetch, value))
+    return np.asarray(value) if isinstance(value, Array) else value
+
+
+def copy_back(old: Any, new: Any, lists: bool) -> None:
+    """Makes an argument what the server's copy has become. `lists` says that those may differ."""
+    if isinstance(old, np.ndarray):
+        new = np.asarray(new)
+        if old.flags.writeable:
+            old[...] = new
+        elif old.astype(new.dtype).tobytes() != new.tobytes():
+            raise InvalidArgument("the call wrote to a NumPy array that is read-only")
+    elif isinstance(old, list) and lists and isinstance(new, list):
+        old[:] = new if find_array(old) else fetch(new)
+    elif isinstance(old, list | tuple):
+        for pair in zip(old, new or (), strict=False):
+            copy_back(pair[0], pair[1], lists)

@@ -1,0 +1,224 @@
+"""td.compile: annotated functions as a module that any client can load."""
+
+from __future__ import annotations
+
+import ast
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tensord import _dtypes
+from tensord.bytecode import TENSOR, Constant, Operand, Parameter, effects
+from tensord.compiler import calls, entry, hints, operators
+from tensord.compiler.flow import Join
+from tensord.compiler.kinds import (
+    NONE,
+    PLAIN,
+    Kind,
+    ListKind,
+    ListOf,
+    MaybeKind,
+    Static,
+    TensorKind,
+    TupleKind,
+    machine_type,
+    parts,
+    spell,
+)
+from tensord.compiler.launch import Launchable
+from tensord.compiler.program import Program
+from tensord.compiler.signals import Refusal, Unreachable
+from tensord.compiler.translator import Translator
+from tensord.compiler.values import Held, Value, box, compute, kind_of, unbox
+from tensord.errors import CompileError, InvalidArgument, ShapeError
+from tensord.symbolic.scalars import emitting
+from tensord.symbolic.values import Tensor
+
+# A function is compiled for each of these, if a tensor's annotation names no element type.
+_UNNAMED_TYPES = ("float32", "float64")
+
+
+@dataclass(frozen=True)
+class CompiledModule:
+    """What `td.compile` makes. `Client.load` takes it, and `bytes` gives the file's content."""
+
+    code: bytes
+
+    def __bytes__(self) -> bytes:
+        return self.code
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes a .vbc file."""
+        Path(path).write_bytes(self.code)
+
+    def __repr__(self) -> str:
+        return f"<tensord.CompiledModule of {len(self.code)} bytes>"
+
+
+def _described(declared: Kind | None, dtype: str) -> Kind:
+    if isinstance(declared, hints.Tensor):
+        return TensorKind(declared.dtype or dtype, declared.rank)
+    if isinstance(declared, ListOf):
+        return ListOf(_described(declared.item, dtype))
+    if isinstance(declared, TupleKind):
+        return TupleKind(tuple(_described(item, dtype) for item in declared.items))
+    if declared not in PLAIN:
+        raise Refusal("bool, int, float, str, td.Tensor[dtype, rank], list[...] or tuple[...]")
+    return declared
+
+
+def _declared(function: calls.Compiled) -> dict[str, Kind]:
+    python = function.__wrapped__
+    declared = {}
+    for name, parameter in inspect.signature(python, follow_wrapped=False).parameters.items():
+        variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        declared[name] = None if variadic else hints.of(python, name)
+        try:
+            _described(declared[name], _UNNAMED_TYPES[0])
+        except Refusal as choices:
+            place = f"{python.__code__.co_filename}:{python.__code__.co_firstlineno}"
+            raise CompileError(
+                f"{place}: td.compile needs the parameter {name!r} of {python.__name__}() "
+                f"annotated as {choices}"
+            ) from None
+    return declared
+
+
+def _is_plain(kind: Kind) -> bool:
+    """Whether a client can read it without knowing its kind."""
+    special = isinstance(kind, MaybeKind | Static) or kind == TupleKind(())
+    return kind == NONE or (not special and all(map(_is_plain, parts(kind))))
+
+
+def _checked(t: Translator, name: str, value: Value, declared: Kind) -> Value:
+    """The signature promises less than the code relies on, but for a tensor that names its type."""
+    if isinstance(value, Tensor):
+        number = _dtypes.NAMES.index(value.dtype)
+        fits = compute("EqI", bool, compute("TensorDtype", int, value), number)
+        wanted = declared.dtype or " or ".join(_UNNAMED_TYPES) + ", like the other tensors"
+        t.flow.require(fits, ShapeError, f"{name!r} must hold {wanted}")
+        if value.shape is not None:
+            fits = compute("EqI", bool, compute("TensorRank", int, value), len(value.shape))
+            t.flow.require(fits, ShapeError, f"{name!r} must have rank {len(value.shape)}")
+    elif isinstance(value, tuple):
+        for item, inner in zip(value, declared.items, strict=True):
+            _checked(t, name, item, inner)
+    elif isinstance(value, Held) and "tensor" in str(value.register.type):
+        with t.code.count(compute("Len", int, value).register) as (place, _):
+            held = t.code.compute(
+                "GetE", value.register, place, result=value.register.type.items[0]
+            )
+            _checked(t, name, unbox(held, value.kind.item), declared.item)
+    return value
+
+
+def _export(program: Program, function: calls.Compiled) -> Translator:
+    python, declared = function.__wrapped__, _declared(function)
+    t = entry.open_entry(program, python.__name__)
+    registers = {}
+    for name, kind in declared.items():
+        own = program.instantiate(
+            _described(kind, _UNNAMED_TYPES[0]), python, name, _UNNAMED_TYPES[0]
+        )
+        parameter = Parameter(name, machine_type(own))
+        if isinstance(kind, hints.Tensor):
+            shape = None if kind.rank is None else (None,) * kind.rank
+            parameter = Parameter(name, TENSOR, kind.dtype, shape)
+        registers[name] = t.code.add_parameter(parameter)
+
+    def call_with(dtype: str) -> None:
+        values = []
+        for name, kind in declared.items():
+            own = program.instantiate(_described(kind, dtype), python, name, dtype)
+            values.append(_checked(t, name, unbox(registers[name], own), kind))
+        value = calls.call_routine(t, python, values, tuple(map(kind_of, values)), function._text)
+        result = kind_of(value)
+        if not _is_plain(result):
+            raise Refusal(f"{python.__name__}() returns {spell(result)}, which a module cannot")
+        t.code.returns(machine_type(result))
+        if isinstance(result, TupleKind) and len(result.items) > 1:
+            t.code.results = [Parameter("", machine_type(item)) for item in result.items]
+        t.code.return_(*([box(value, result)] if t.code.results else []))
+        t.flow.alive = False
+
+    with emitting(t.code):
+        unnamed = [registers[name] for name, kind in declared.items() if kind == hints.Tensor()]
+        for dtype in _UNNAMED_TYPES[1:] if unnamed else ():
+            chosen, other = Join(), Join()
+            actual = compute("TensorDtype", int, unnamed[0])
+            t.flow.fork(
+                operators.compare(t, ast.Eq, actual, _dtypes.NAMES.index(dtype)), chosen, other
+            )
+            t.flow.land(chosen)
+            with suppress(Unreachable):
+                call_with(dtype)
+            t.flow.land(other)
+        with suppress(Unreachable):
+            call_with(_UNNAMED_TYPES[0])
+    t.flow.finish()
+    return t
+
+
+def _constant(t: Translator, value: Any, kind: Kind, written: bool) -> Value:
+    """Makes a captured value anew."""
+    if isinstance(kind, TensorKind):
+        stored = Constant(np.array(value, kind.dtype))
+        register = t.code.compute("TensorCopy", stored) if written else t.code.variable(stored)
+        return Tensor(kind.dtype, stored.array.shape, register)
+    if isinstance(kind, ListKind):
+        item = kind.item or int
+        items: list[Operand] = [box(_constant(t, each, item, written), item) for each in value]
+        return Held(t.code.new_list(machine_type(item), items), kind)
+    if isinstance(kind, TupleKind):
+        return tuple(_constant(t, v, k, written) for v, k in zip(value, kind.items, strict=True))
+    if isinstance(kind, MaybeKind):
+        return None if value is None else _constant(t, value, kind.item, written)
+    return kind(value) if kind in PLAIN else value
+
+
+def _embed_captures(t: Translator, written: effects.Written) -> None:
+    """Turns the hidden parameters into constants of the module."""
+    code, captures = t.code, t.routine.captures
+    count = len(code.parameters) - len(captures)
+    hidden, body = code.arguments[count:], code.code
+    code.parameters, code.arguments, code.code = code.parameters[:count], code.arguments[:count], []
+    with emitting(code):
+        for register, capture in zip(hidden, captures, strict=True):
+            value = _constant(t, capture.read(), capture.kind, register in written.tensors)
+            code.assign(register, box(value, capture.kind))
+    code.code += body
+
+
+def compile(*functions: Callable[..., Any], name: str | None = None) -> CompiledModule:
+    """A module of functions whose parameters are annotated, with all that they call.
+
+    What they capture is stored in it, as it is now.
+    """
+    if not functions:
+        raise InvalidArgument("td.compile needs at least one function")
+    if any(isinstance(function, Launchable) for function in functions):
+        raise InvalidArgument(
+            "a module cannot export a kernel; compile a function that launches it"
+        )
+    given: Sequence[calls.Compiled] = [
+        f if isinstance(f, calls.Compiled) else calls.Compiled(f, "td.compile") for f in functions
+    ]
+    names = [function.__wrapped__.__name__ for function in given]
+    if len(set(names)) < len(names):
+        raise InvalidArgument(f"the functions must have different names, not {', '.join(names)}")
+    program = Program(names[0] if name is None else name)
+    program.reserved.update(names)
+    try:
+        entries = program.settle(lambda: [_export(program, function) for function in given])
+    except Refusal as refusal:
+        raise CompileError(str(refusal)) from None
+    written = effects.written(entry.used_functions(program), program.launched)
+    for t in entries:
+        _embed_captures(t, written)
+    return CompiledModule(entry.assemble(program))
