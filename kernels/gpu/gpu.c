@@ -1,7 +1,8 @@
 /* Opening an OpenCL or Vulkan device, and its memory. */
 #include "kernels/gpu/gpu.h"
 
-#include "kernels/gpu/state.h"
+#include "kernels/gpu/bytecode/variant.h"
+#include "kernels/gpu/native.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -31,13 +32,19 @@ static td_status read_buffer(td_device *device, const td_buffer *buffer, size_t 
     return td_driver_read(driver_of(device), buffer->handle, offset, data, size, error);
 }
 
+static td_status launch_kernel(td_device *device, td_kernel_launch *launch, td_error *error) {
+    return launch->native ? td_gpu_launch_native(device, launch, error)
+                          : td_gpu_launch_bytecode((td_gpu *)device, launch, error);
+}
+
 static bool lost(const td_device *device) {
     return td_driver_lost(driver_of(device));
 }
 
 static void close_device(td_device *device) {
     td_gpu *gpu = (td_gpu *)device;
-    td_kernel_cache_free(&gpu->kernels);
+    td_bytecode_caches_free(gpu);
+    td_shelf_free(&gpu->kernels);
     td_table_free(&gpu->packed);
     td_driver_close(gpu->driver);
     td_free(gpu);
@@ -52,9 +59,21 @@ static const td_device_calls calls = {
     .prepare = td_gpu_prepare,
     .run = td_gpu_run,
     .discard = td_gpu_discard,
+    .launch = launch_kernel,
     .lost = lost,
     .close = close_device,
 };
+
+static td_status read_forced_fuel(uint32_t *out, td_error *error) {
+    const char *text = getenv("TENSORD_GPU_FUEL");
+    char *end = "";
+    long fuel = text ? strtol(text, &end, 10) : 0;
+    *out = (uint32_t)fuel;
+    if (*end || fuel < 0 || fuel > INT32_MAX)
+        return td_fail(error, TD_INVALID_ARGUMENT,
+                       "TENSORD_GPU_FUEL is '%s', but must be a number of exec units", text);
+    return TD_OK;
+}
 
 td_status td_gpu_open(td_device_kind kind, uint32_t index, td_device **out, td_error *error) {
     *out = NULL;
@@ -63,6 +82,8 @@ td_status td_gpu_open(td_device_kind kind, uint32_t index, td_device **out, td_e
     if (forced && strcmp(tiles, "shared") != 0 && strcmp(tiles, "registers") != 0)
         return td_fail(error, TD_INVALID_ARGUMENT,
                        "TENSORD_GPU_TILES is '%s', but must be 'shared' or 'registers'", tiles);
+    uint32_t fuel;
+    TD_TRY(read_forced_fuel(&fuel, error));
     td_driver *driver;
     TD_TRY(td_driver_open(kind, index, &driver, error));
     td_gpu *gpu = td_new(td_gpu, 1);
@@ -75,9 +96,11 @@ td_status td_gpu_open(td_device_kind kind, uint32_t index, td_device **out, td_e
     *gpu = (td_gpu){.device = {.calls = &calls, .info = limits->device},
                     .driver = driver,
                     .limits = limits,
-                    .kernels = {.driver = driver, .limit = CACHED_KERNELS},
+                    .kernels = td_kernel_cache(driver, CACHED_KERNELS),
                     .shared_tiles = shared,
+                    .forced_fuel = fuel,
                     .serial = !shared && limits->device.software && kind == TD_DEVICE_OPENCL};
+    td_bytecode_caches_begin(gpu);
     *out = &gpu->device;
     return TD_OK;
 }

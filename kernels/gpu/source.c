@@ -271,7 +271,10 @@ static void print_bindings(const td_source *source, td_text *out) {
             td_text_print(out, " global %s%s *b%u,", binding->written ? "" : "const ", type, i);
         else
             td_text_print(out, "layout(std430, binding = %u) %sbuffer B%u { %s b%u[]; };\n", i + 1,
-                          binding->written ? "" : "readonly ", i, type, i);
+                          !binding->written  ? "readonly "
+                          : source->coherent ? "coherent "
+                                             : "",
+                          i, type, i);
     }
     td_text_print(out, "\n");
 }

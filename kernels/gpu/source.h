@@ -26,6 +26,7 @@ typedef struct td_binding {
 typedef struct td_source {
     const td_driver_info *driver;
     bool share_bindings; /* among operands of one slot and type, where bindings are short */
+    bool coherent;       /* items read what others of their group wrote to buffers */
     const char *declined;
     td_text definitions;
     uint32_t group_size[3]; /* 0 counts as 1 */

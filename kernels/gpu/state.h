@@ -9,11 +9,14 @@ typedef struct td_gpu {
     td_device device;
     td_driver *driver;
     const td_driver_info *limits;
-    td_kernel_cache kernels;
+    td_shelf kernels;
+    td_shelf flows, variants; /* of bytecode kernels */
     /* Products stage their tiles in shared memory, rather than keep all in registers. */
     bool shared_tiles;
     /* A work-item is a CPU thread, and its loops are what the compiler turns into vector code. */
     bool serial;
+    /* If not 0, the items of bytecode kernels pause after this many exec units. */
+    uint32_t forced_fuel;
     pthread_mutex_t packed_lock;
     td_table packed; /* repacked constants, which programs share */
 } td_gpu;
@@ -23,5 +26,6 @@ td_status td_gpu_prepare(td_device *device, const td_command_list *list, td_prog
                          td_error *error);
 td_status td_gpu_run(td_device *device, td_program *program, td_run *run, td_error *error);
 void td_gpu_discard(td_device *device, td_program *program);
+td_status td_gpu_launch_bytecode(td_gpu *gpu, td_kernel_launch *launch, td_error *error);
 
 #endif

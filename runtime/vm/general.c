@@ -252,12 +252,6 @@ static td_status join_codes(const task *t) {
     return status;
 }
 
-static td_status panic(const task *t, const td_string *message) {
-    enum { LONGEST = 4096 }; /* leaves room for the place */
-    return td_trap(t->error, TD_FAULT_ASSERTION, "%.*s",
-                   td_utf8_clip(message->data, message->size, LONGEST), message->data);
-}
-
 td_status td_execute_general(td_call *call, const td_instruction *instruction, td_error *error) {
     if (instruction->info->flags & TD_HOSTED)
         return td_execute_hosted(call, instruction, error);
@@ -269,8 +263,8 @@ td_status td_execute_general(td_call *call, const td_instruction *instruction, t
     case TD_OP_LOAD_K: return load_constant(t);
     case TD_OP_EQ_G: return compare_operands(t, true);
     case TD_OP_CMP_G: return compare_operands(t, false);
-    case TD_OP_ASSERT: return place(t, 0)->i ? TD_OK : panic(t, place(t, 1)->string);
-    case TD_OP_PANIC: return panic(t, place(t, 0)->string);
+    case TD_OP_ASSERT: return place(t, 0)->i ? TD_OK : td_panic(place(t, 1)->string, error);
+    case TD_OP_PANIC: return td_panic(place(t, 0)->string, error);
     case TD_OP_UNREACHABLE: return td_trap(error, TD_FAULT_NONE, "reached unreachable code");
     case TD_OP_PACK:
     case TD_OP_NEW_LIST: return gather(t);

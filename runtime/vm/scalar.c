@@ -1,12 +1,19 @@
 /* Arithmetic and maths with CPython's results and faults, on 64-bit integers. */
 #include "runtime/vm/scalar.h"
 
+#include "runtime/base/utf8.h"
 #include "runtime/vm/decimal.h"
 
 #include <math.h>
 
 #define domain_error(error) td_trap(error, TD_FAULT_VALUE, "math domain error")
 #define range_error(error) td_trap(error, TD_FAULT_OVERFLOW, "math range error")
+
+td_status td_panic(const td_string *message, td_error *error) {
+    enum { LONGEST = 4096 }; /* leaves room for the place */
+    return td_trap(error, TD_FAULT_ASSERTION, "%.*s",
+                   td_utf8_clip(message->data, message->size, LONGEST), message->data);
+}
 
 static uint64_t magnitude(int64_t value) {
     return value < 0 ? -(uint64_t)value : (uint64_t)value;

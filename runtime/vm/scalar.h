@@ -11,6 +11,9 @@ enum { TD_UNORDERED = 2 };
 #define td_integer_overflow(error) td_trap(error, TD_FAULT_OVERFLOW, "integer overflow")
 #define td_division_by_zero(error) td_trap(error, TD_FAULT_ZERO_DIVISION, "division by zero")
 
+/* The trap of a Panic or a failed Assert. */
+TD_MUST_USE td_status td_panic(const td_string *message, td_error *error);
+
 /* Computes `*out = opcode(b, c)` for the opcodes that the interpreter's loop leaves to it in whole
  * or in part. A failure leaves *out alone. */
 TD_MUST_USE td_status td_scalar_compute(td_opcode opcode, td_value b, td_value c, td_value *out,

@@ -1,30 +1,16 @@
 """Runs the table of primitive_cases on every device, and again under each checking tool."""
 
-import os
 import re
-import subprocess
-import tempfile
 from pathlib import Path
-from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import pytest
 
 import tensord as td
+from device_settings import Setting, one_at_a_time
 from primitive_cases import CASES
 from primitive_cases.operations import OPERATIONS, TABLE, threefry
 from primitive_cases.program import FLOATS, is_inexact
-
-
-class Setting(NamedTuple):
-    """`make test` runs one in `thinning` of the quick cases, and each primitive's first."""
-
-    device: str
-    environment: tuple[str, ...] = ()
-    thinning: int = 1
-    simulated: bool = False
-
 
 SETTINGS = {
     "cpu": Setting("cpu"),
@@ -59,51 +45,10 @@ def parameters():
             yield pytest.param(name, case, id=f"{name}-{case.name}", marks=marks)
 
 
-class Server:
-    """A private server in a setting. Validation layers and Oclgrind report on its stderr."""
-
-    def __init__(self, setting):
-        self.setting = setting
-        entries = list(setting.environment)
-        if setting.simulated:
-            command = ["oclgrind", "--data-races", "--check-api", "env", "-0"]
-            entries += subprocess.check_output(command, text=True).split("\0")[:-1]
-        self.log = tempfile.TemporaryFile()  # noqa: SIM115
-        self.read = 0
-        saved = os.dup(2)
-        os.dup2(self.log.fileno(), 2)
-        try:
-            with mock.patch.dict(os.environ, [entry.split("=", 1) for entry in entries]):
-                self.client = td.connect()
-        finally:
-            os.dup2(saved, 2)
-            os.close(saved)
-
-    def news(self):
-        text = os.pread(self.log.fileno(), 1 << 30, self.read)
-        self.read += len(text)
-        return text[:4000].decode(errors="replace")
-
-    def close(self):
-        self.client.close()
-        self.log.close()
-
-
 @pytest.fixture(scope="module")
 def servers():
     """Gives the server for a setting. One runs at a time."""
-    running = {}
-
-    def get(name):
-        if name not in running:
-            while running:
-                running.popitem()[1].close()
-            running[name] = Server(SETTINGS[name])
-        return running[name]
-
-    yield get
-    for server in running.values():
-        server.close()
+    yield from one_at_a_time(SETTINGS)
 
 
 def check_placement(case, function, setting, inputs):

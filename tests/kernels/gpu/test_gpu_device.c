@@ -95,7 +95,7 @@ static void programs_share_packed_weights_and_survive_failed_allocations(void **
 }
 
 /* Returns the number of misses, and leaves the kernel held if `held` is not NULL. */
-static uint32_t use_kernel(td_kernel_cache *cache, char name, td_kernel **held) {
+static uint32_t use_kernel(td_shelf *cache, char name, td_kernel **held) {
     char text[] = "#version 450\nlayout(local_size_x = 1) in;\nvoid main() {} // ?";
     text[sizeof text - 2] = name;
     uint32_t misses = 0;
@@ -111,15 +111,15 @@ static uint32_t use_kernel(td_kernel_cache *cache, char name, td_kernel **held) 
 
 static void a_full_cache_drops_the_longest_unused_kernel(void **state) {
     (void)state;
-    td_kernel_cache cache = {.driver = ((td_gpu *)target_device(VULKAN))->driver, .limit = 3};
+    td_shelf cache = td_kernel_cache(((td_gpu *)target_device(VULKAN))->driver, 3);
     td_kernel *held;
     assert_int_equal(use_kernel(&cache, 'a', &held), 1);
     const char *uses = "bcbdabc", *misses = "1101001";
     for (int i = 0; uses[i]; i++)
         assert_int_equal(use_kernel(&cache, uses[i], NULL), misses[i] - '0');
-    assert_int_equal(cache.kernels.count, 3);
+    assert_int_equal(cache.things.count, 3);
     td_kernel_release(&cache, held);
-    td_kernel_cache_free(&cache);
+    td_shelf_free(&cache);
 }
 
 static void a_misspelt_tile_style_is_an_error(void **state) {
