@@ -5,6 +5,6 @@ add_library(td_runtime STATIC ${sources})
 target_include_directories(td_runtime PUBLIC ${PROJECT_SOURCE_DIR} include)
 target_link_libraries(td_runtime PUBLIC Threads::Threads m PRIVATE PkgConfig::LZ4)
 
-# Each handler must keep its own dispatch, for the branch predictor, and sqrt need not set errno.
+# The interpreter's sqrt need not set errno.
 set_source_files_properties(vm/interpret.c PROPERTIES COMPILE_OPTIONS
-  "-fno-math-errno;$<$<C_COMPILER_ID:GNU>:-fno-gcse;-fno-crossjumping;-fno-tree-vectorize>")
+  "-fno-math-errno;-fno-tree-vectorize")

@@ -1,5 +1,11 @@
 /* The interpreter's loop. Each handler covers its step's common case and leaves the rest to
  * td_execute_general, so that the loop stays small. */
+
+/* Each handler must keep its own dispatch, for the branch predictor. */
+#ifndef __clang__
+#pragma GCC optimize("no-gcse", "no-crossjumping")
+#endif
+
 #include "runtime/vm/array.h"
 #include "runtime/vm/machine.h"
 #include "runtime/vm/scalar.h"
