@@ -36,6 +36,10 @@ class ShapeError(Error, ValueError):
     """Shapes or element types do not fit an operation or a parameter."""
 
 
+class AxisError(ShapeError, IndexError):
+    """An array has no such axis."""
+
+
 class Trap(Error):
     """A running function met a fault. Where Python has an exception for it, a trap is that too."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ from tensord.namespace.searching import positions
 from tensord.symbolic import scalars
 from tensord.symbolic import tensors as t
 from tensord.symbolic.scalars import Int, Scalar, code
-from tensord.symbolic.tape import may_fault
+from tensord.symbolic.tape import Tape, may_fault
 from tensord.symbolic.values import Shape, Tensor, constant, emit, shape_of
 
 __all__ = ["take", "take_along_axis"]
@@ -147,14 +148,19 @@ class _Selection:
                 array = _from_the_front(array, size)
             parts.append((array, size))
             axis += width
-        try:
-            operands.broadcast_shape("index", *(array.shape for array, _ in parts))
-        except ShapeError as error:
-            raise IndexTrap(str(error)) from None
+        for (a, _), (b, _) in itertools.combinations(parts, 2):
+            _check_broadcast(a, b)
         places = parts[0][0]
         for array, size in parts[1:]:
             places = e.add(e.multiply(places, size), array)
         return places
+
+
+def _check_broadcast(a: Tensor, b: Tensor) -> None:
+    message = f"indices of shapes {spell(a.shape)} and {spell(b.shape)} do not broadcast"
+    for m, n in zip(a.dims()[::-1], b.dims()[::-1], strict=False):
+        fits = scalars.equal(m, n) + scalars.equal(m, 1) + scalars.equal(n, 1)
+        operands.require(fits, message, IndexTrap)
 
 
 def _from_the_front(indices: Tensor, size: Int) -> Tensor:
@@ -270,6 +276,12 @@ def set_item(x: ArrayLike, key: Any, value: ArrayLike) -> None:
     values = filled(sizes, _value_for(value, x.dtype, shape_of(sizes)), x.dtype)
     values = t.reshape(values, selection.around([places.size()]))
     merged = selection.merged()
+    if isinstance(code(), Tape) and places.known is None:
+        # A scatter would write up to the bad index. An Array can afford to wait for a check.
+        size = merged.dim(selection.start)
+        inside = e.logical_and(e.greater_equal(places, -size), e.less(places, size))
+        message = f"an index is out of range for the shape {spell(x.shape)}"
+        operands.require(operands.item(t.reduce("all", inside), "int64"), message, IndexTrap)
     line = t.reshape(places, [*[1] * selection.start, places.size(), *[1] * trailing])
     written = t.scatter("last", merged, line, values, selection.start)
     return assign(view, t.reshape(written, view.dims()))

@@ -15,7 +15,7 @@ import numpy as np
 
 from tensord import _dtypes
 from tensord.bytecode import BOOL, FLOAT, INT, TENSOR, Register, list_of
-from tensord.errors import InvalidArgument, OverflowTrap, ShapeError
+from tensord.errors import AxisError, InvalidArgument, OverflowTrap, ShapeError
 from tensord.namespace.promotion import kind, name_of, promote_all
 from tensord.symbolic import scalars
 from tensord.symbolic import tensors as t
@@ -210,7 +210,7 @@ def axis_in(value: Any, count: int) -> int:
     """A constant axis among `count`, counted from the front."""
     axis = fixed(value, "the axis")
     if not -count <= axis < count:
-        raise ShapeError(f"axis {axis} is out of range for {count} axes")
+        raise AxisError(f"axis {axis} is out of range for an array of rank {count}")
     return axis % count
 
 

@@ -1,0 +1,14 @@
+"""Every test here has a client, and `run` gives both ways of evaluating an expression."""
+
+import pytest
+from expressions import on_arrays
+
+
+@pytest.fixture(autouse=True)
+def current_client(client):
+    return client.__enter__()
+
+
+@pytest.fixture(params=[on_arrays], ids=["arrays"])
+def run(request):
+    return request.param
