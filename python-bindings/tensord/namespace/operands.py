@@ -36,8 +36,10 @@ _PYTHON_TYPES = {bool: "bool", int: "int64", float: "float64", complex: "complex
 def require(condition: Int, message: str, error: type[Exception]) -> None:
     """Raises the error unless the condition holds, or if that is not known, traps as its kind."""
     if isinstance(condition, Scalar):
-        message = f"{'IndexError' if issubclass(error, IndexError) else 'ValueError'}: {message}"
-    scalars.require(condition, message, error)
+        name = error.__name__.replace("Trap", "Error")
+        scalars.require(condition, f"{name}: {message}")
+    elif not condition:
+        raise error(message)
 
 
 def is_number(value: object) -> bool:

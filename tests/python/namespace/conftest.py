@@ -1,7 +1,7 @@
 """Every test here has a client, and `run` gives both ways of evaluating an expression."""
 
 import pytest
-from expressions import on_arrays
+from expressions import compiled, on_arrays
 
 
 @pytest.fixture(autouse=True)
@@ -9,6 +9,6 @@ def current_client(client):
     return client.__enter__()
 
 
-@pytest.fixture(params=[on_arrays], ids=["arrays"])
+@pytest.fixture(params=[on_arrays, compiled], ids=["arrays", "compiled"])
 def run(request):
     return request.param

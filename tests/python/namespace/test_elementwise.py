@@ -13,6 +13,7 @@ BINARY = """add atan2 bitwise_and bitwise_left_shift bitwise_or bitwise_right_sh
 copysign divide equal floor_divide fmod greater greater_equal hypot isclose less less_equal
 logaddexp logical_and logical_or logical_xor maximum minimum multiply nextafter not_equal pow
 remainder subtract"""
+SIGNED = "add atan2 copysign divide floor_divide fmod multiply nextafter pow remainder subtract"
 ORDERED = ("greater", "greater_equal", "less", "less_equal", "maximum", "minimum")
 OPERATORS = ["+", "-", "*", "/", "//", "%", "**", "&", "|", "^", "<<", ">>"]
 
@@ -45,6 +46,20 @@ def test_binary(run, name):
         if not ("complex" in dtype and name in ORDERED):
             check(run, f"xp.{name}(x, y)", x=x, y=y)
     check(run, f"xp.{name}(x, y), xp.{name}(x, x)", x=np.array(3), y=np.zeros((0, 2), "int8"))
+
+
+def test_numpys_scalars_and_arrays_keep_their_types():
+    source = "x * np.float64(2), np.float32(2) * i, np.ones(3) + x"
+    check(on_arrays, source, x=sample(3, "float32"), i=sample(3, "int8"))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_zeros_have_numpys_signs(dtype):
+    x = np.array(SPECIAL, dtype)
+    calls = [f"xp.{name}(x)" for name in UNARY.split() if name != "bitwise_invert"]
+    calls += [f"xp.{name}(x[:, None], x)" for name in SIGNED.split()]
+    for call in calls:
+        check(on_arrays, f"y = {call}; xp.signbit(y) & (y == 0)", x=x)
 
 
 def test_departures_from_numpy():
@@ -85,7 +100,6 @@ def test_operators(run, sign):
         "i + 300",
         "i < 300, i == -300, 2**70 > i, i / 300",
         "u + (2**64 - 2), u == -1, u < i[0]",
-        "x * np.float64(2), np.float32(2) * i, np.ones(3) + x",
         "xp.where(x > 0, x, 0), xp.where(i, 1, 2.5), xp.where(y > 0, i, x)",
         "xp.clip(x, -1, y), xp.clip(x, max=0), xp.clip(i, -1000, 1), xp.clip(x), x.clip(0, 1)",
         "xp.round(x / 3, 2), xp.round(i * 17, -1)",

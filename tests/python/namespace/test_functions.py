@@ -5,18 +5,18 @@ import inspect
 import array_api_strict as strict
 import numpy as np
 import pytest
-from expressions import DTYPES, SPECIAL, check, on_arrays, sample
+from expressions import DTYPES, SPECIAL, check, compiled, on_arrays, sample
 
 import tensord as td
 
-SHAPES = [(), (0,), (5,), (3, 0), (3, 4), (2, 3, 4)]
+SHAPES = [(), (0,), (5,), (3, 0), (2, 3, 4)]
 
 # These take an x of any shape and type, or NumPy refuses it too. n is 1, but not a constant.
 OF_ANY_ARRAY = [
     "xp.zeros_like(x), xp.ones_like(x, dtype=xp.int8), xp.full_like(x, n), xp.copy(x)",
     "xp.empty_like(x).shape, x.ndim, x.size, xp.zeros(x.shape, x.dtype)",
     "xp.astype(x, xp.complex64), x.astype(xp.bool), xp.asarray(x, dtype=xp.complex128)",
-    "xp.sum(x), xp.prod(x), x.mean(), x.all(), x.any(), xp.count_nonzero(x) + np.int64(0)",
+    "xp.sum(x), xp.prod(x), x.mean(), x.all(), x.any(), xp.count_nonzero(x)",
     "xp.sum(x, axis=()), xp.any(x, axis=()), xp.sum(x, keepdims=True)",
     "x.sum(n), xp.prod(x, axis=-n, keepdims=True), xp.all(x, axis=(0, n))",
     "xp.mean(x, axis=(0, -1)), xp.count_nonzero(x, axis=1), xp.sum(x, 1, xp.complex64)",
@@ -78,8 +78,9 @@ OF_THE_STANDARD = [
 
 
 def arrays_for(run, dtypes):
-    yield from (sample(shape) for shape in SHAPES)
-    yield from (sample((3, 4), dtype) for dtype in (dtypes if run is on_arrays else ["int8"]))
+    if run is not on_arrays:  # Compiling takes longer.
+        return [sample(()), sample((3, 0), "int8"), sample((3, 4), "int8"), sample((2, 3, 4))]
+    return [*map(sample, SHAPES), *(sample((3, 4), dtype) for dtype in dtypes)]
 
 
 @pytest.mark.parametrize("source", OF_ANY_ARRAY)
@@ -90,7 +91,7 @@ def test_any_array(run, source):
 
 @pytest.mark.parametrize("source", OF_REAL_ARRAYS)
 def test_real_arrays(run, source):
-    for x in [*arrays_for(run, [name for name in DTYPES if "complex" not in name])]:
+    for x in arrays_for(run, [name for name in DTYPES if "complex" not in name]):
         check(run, source, x=x, n=1)
     check(run, source, x=np.reshape(SPECIAL * 2, (4, 5)), n=1)
 
@@ -136,6 +137,17 @@ c.values, c.counts, i.values, i.inverse_indices, xp.sort(xp.unique_values(x)), x
 )
 def test_creation(run, source):
     check(run, source, n=3, f=2.5)
+
+
+def test_shapes_and_axes_in_lists_that_grow(run):
+    source = """s = [n]; s.append(2); a = [0]; a.append(n - 4); x = xp.ones(s) * xp.asarray(s); \
+x.ndim, x.sum(), xp.reshape(x, s).size, xp.transpose(xp.eye(2, n), a)"""
+    check(run, source, n=3)
+
+
+def test_only_compiled_functions_take_an_array_without_axes_for_a_scalar():
+    source = "s = x.sum(); t = s; s += 1; t"
+    assert (compiled(source, x=np.ones(2)), on_arrays(source, x=np.ones(2)).item()) == (2, 3)
 
 
 def test_every_function_of_the_standard_takes_its_arguments():
