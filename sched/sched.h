@@ -26,6 +26,16 @@ typedef struct td_device_list {
 /* The first use asks the drivers, which takes a while. The list never changes. */
 const td_device_list *td_engine_devices(td_engine *engine);
 
+typedef struct td_device_usage {
+    const char *id;
+    size_t bytes, restarts;
+} td_device_usage;
+
+/* Of the devices that have been started, at most TD_MAX_DEVICES. Returns how many. Never waits. */
+size_t td_engine_usage(td_engine *engine, td_device_usage *out);
+
+uint64_t td_engine_host_memory(const td_engine *engine);
+
 /* "cpu", "opencl" or "vulkan". */
 const char *td_device_kind_name(td_device_kind kind);
 
@@ -42,6 +52,7 @@ typedef struct td_tensor_info {
     int64_t shape[TD_MAX_RANK];
     size_t bytes;
     const void *storage; /* equal for tensors that share elements */
+    uint32_t mark;
 } td_tensor_info;
 
 /* A tensor on the host. The caller fills all of *data, in C order, before any other use of it; a
@@ -53,6 +64,10 @@ TD_MUST_USE td_status td_tensor_create(td_engine *engine, td_dtype dtype, int ra
 /* Another tensor with the same elements. Never waits, and is allowed while a task has the storage.
  */
 TD_MUST_USE td_status td_tensor_alias(const td_tensor *tensor, td_tensor **out, td_error *error);
+
+/* Sets what the tensor hands down to its views and aliases: a number of the caller's, which is 0 in
+ * a new tensor, and whether a write through it is TD_PERMISSION_DENIED. */
+void td_tensor_restrict(td_tensor *tensor, uint32_t mark, bool read_only);
 
 /* Accepts NULL. May wait for a device. */
 void td_tensor_release(td_tensor *tensor);

@@ -1,6 +1,7 @@
 /* The thread pool. */
 #include "kernels/cpu/threads.h"
 
+#include "runtime/base/account.h"
 #include "runtime/base/memory.h"
 
 #include <pthread.h>
@@ -161,7 +162,12 @@ char *td_threads_borrow(td_threads *threads) {
     if (scratch)
         threads->idle_scratch = *(char **)scratch;
     pthread_mutex_unlock(&threads->lock);
-    return scratch ? scratch : td_allocate_aligned(TD_SCRATCH_BYTES);
+    if (scratch)
+        return scratch;
+    td_account *account = td_account_switch(NULL); /* it stays for later callers */
+    scratch = td_allocate_aligned(TD_SCRATCH_BYTES);
+    td_account_switch(account);
+    return scratch;
 }
 
 void td_threads_give_back(td_threads *threads, char *scratch) {

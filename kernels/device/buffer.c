@@ -45,6 +45,13 @@ void td_buffer_pool_drain(td_device *device) {
     trim(device, true);
 }
 
+size_t td_buffer_pool_used(td_device *device) {
+    pthread_mutex_lock(&device->pool.lock);
+    size_t bytes = device->pool.busy_bytes;
+    pthread_mutex_unlock(&device->pool.lock);
+    return bytes;
+}
+
 static td_buffer *take_idle(td_buffer_pool *pool, size_t capacity) {
     td_buffer *best = NULL;
     pthread_mutex_lock(&pool->lock);
@@ -96,12 +103,7 @@ static void unreserve(td_buffer_pool *pool, size_t capacity) {
     pthread_mutex_unlock(&pool->lock);
 }
 
-td_status td_buffer_create(td_device *device, size_t size, td_buffer **out, td_error *error) {
-    *out = NULL;
-    if (size > device->info.max_buffer_bytes)
-        return td_fail(error, TD_LIMIT_EXCEEDED,
-                       "a tensor of %zu bytes is larger than %s can hold, which is %zu", size,
-                       device->info.id, (size_t)device->info.max_buffer_bytes);
+static td_status obtain(td_device *device, size_t size, td_buffer **out, td_error *error) {
     size_t capacity = capacity_for(device, size);
     td_buffer *buffer = take_idle(&device->pool, capacity);
     if (buffer)
@@ -126,6 +128,26 @@ td_status td_buffer_create(td_device *device, size_t size, td_buffer **out, td_e
     buffer->references = 1;
     *out = buffer;
     return TD_OK;
+}
+
+/* A buffer outlasts its users in the pool, so it is charged for its use and not for its making. */
+td_status td_buffer_create(td_device *device, size_t size, td_buffer **out, td_error *error) {
+    *out = NULL;
+    if (size > device->info.max_buffer_bytes)
+        return td_fail(error, TD_LIMIT_EXCEEDED,
+                       "a tensor of %zu bytes is larger than %s can hold, which is %zu", size,
+                       device->info.id, (size_t)device->info.max_buffer_bytes);
+    td_account *account = td_account_current();
+    if (!td_account_charge(account, capacity_for(device, size)))
+        return td_out_of_memory(error);
+    td_account_switch(NULL);
+    td_status status = obtain(device, size, out, error);
+    td_account_switch(account);
+    if (status == TD_OK)
+        (*out)->account = account;
+    else
+        td_account_refund(account, capacity_for(device, size));
+    return status;
 }
 
 td_status td_buffer_borrow(td_device *cpu, td_bytes bytes, td_buffer **out, td_error *error) {
@@ -156,6 +178,7 @@ void td_buffer_release(td_buffer *buffer) {
     }
     td_device *device = buffer->device;
     td_buffer_pool *pool = &device->pool;
+    td_account_refund(buffer->account, capacity_for(device, buffer->size));
     pthread_mutex_lock(&pool->lock);
     buffer->newer = NULL;
     buffer->older = pool->newest;

@@ -2,7 +2,7 @@
 #ifndef TD_DEVICE_BUFFER_H
 #define TD_DEVICE_BUFFER_H
 
-#include "runtime/base/error.h"
+#include "runtime/base/account.h"
 #include "runtime/base/memory.h"
 
 #include <pthread.h>
@@ -16,6 +16,7 @@ typedef struct td_buffer {
     size_t size, capacity; /* bytes asked for, and bytes there are */
     void *host;            /* on the cpu: the bytes, aligned to 64 */
     uint64_t handle;       /* on other devices */
+    td_account *account;   /* that pays for it */
     atomic_long references;
     bool borrowed; /* `host` is someone else's, and is never written */
     struct td_buffer *newer, *older;
@@ -40,6 +41,9 @@ td_buffer *td_buffer_retain(td_buffer *buffer);
 
 /* Accepts NULL. */
 void td_buffer_release(td_buffer *buffer);
+
+/* The bytes of the buffers that are not idle. */
+size_t td_buffer_pool_used(td_device *device);
 
 /* Gives all idle buffers back to the device. */
 void td_buffer_pool_drain(td_device *device);

@@ -2,18 +2,17 @@
 #ifndef TD_CLI_COMMAND_H
 #define TD_CLI_COMMAND_H
 
-#include "runtime/base/arena.h"
+#include "proto/server/settings.h"
 #include "runtime/base/text.h"
 
 #include <signal.h>
 #include <tensord/client.h>
 
-typedef TD_VECTOR(const char *) td_words;
-
 /* A parsed command line. An option that was not given is zero. */
 typedef struct td_command_line {
     td_words operands, listen, inputs;
-    const char *server, *output, *device;
+    const char *server, *output, *device, *key, *server_key;
+    const char *config, *allowed_keys, *metrics, *log_level;
     uint64_t threads, parent, budget;
     double timeout;
     bool insecure, json, explain, strict, help;
@@ -22,7 +21,7 @@ typedef struct td_command_line {
 
 typedef td_status td_command(td_command_line *line, td_error *error);
 td_command td_serve_command, td_run_command, td_devices_command, td_asm_command, td_dis_command,
-    td_verify_command, td_import_command;
+    td_verify_command, td_import_command, td_keygen_command, td_status_command;
 
 /* ---- connect.c ---- */
 

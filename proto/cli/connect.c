@@ -26,7 +26,9 @@ td_status td_connect(const td_command_line *line, td_client **out, td_error *err
     td_client_options options = {
         .endpoint = endpoint && *endpoint ? endpoint : NULL,
         .program = readlink("/proc/self/exe", self, sizeof self - 1) > 0 ? self : NULL,
-        .threads = (int)line->threads};
+        .threads = (int)line->threads,
+        .key = line->key,
+        .server_key = line->server_key};
     return td_client_connect(&options, out, error);
 }
 

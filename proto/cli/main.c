@@ -24,7 +24,15 @@ typedef struct option {
 static const option options[] = {
     {'l', "--listen", "ENDPOINT", REPEATED, AT(listen),
      "ipc://PATH or tcp://HOST:PORT, where PORT may be *; repeatable"},
-    {'I', "--insecure", "", FLAG, AT(insecure), "allow TCP, which anybody can use and read"},
+    {'c', "--config", "FILE", TEXT, AT(config), "read settings there; these options come after it"},
+    {'K', "--key", "FILE", TEXT, AT(key), "the server's secret key, for TCP"},
+    {'a', "--allowed-keys", "FILE", TEXT, AT(allowed_keys),
+     "who may connect by TCP; read again on SIGHUP"},
+    {'I', "--insecure", "", FLAG, AT(insecure),
+     "allow TCP without keys: anybody can use and read it"},
+    {'m', "--metrics", "HOST:PORT", TEXT, AT(metrics), "serve Prometheus metrics there, by HTTP"},
+    {'L', "--log-level", "LEVEL", TEXT, AT(log_level),
+     "error, warning, info (the default) or debug"},
     {'P', "--private", "PID", INT, AT(parent), NULL},
     {'i', "--input", "NAME=FILE.npy", REPEATED, AT(inputs), "an argument by name; repeatable"},
     {'O', "--output", "DIR", TEXT, AT(output), "write each result there as NAME.npy"},
@@ -37,6 +45,9 @@ static const option options[] = {
     {'j', "--json", "", FLAG, AT(json), "print JSON"},
     {'s', "--server", "ENDPOINT", TEXT, AT(server),
      "the server to use; else $TENSORD_SERVER, else a private one"},
+    {'k', "--key", "FILE", TEXT, AT(key), "your secret key, for TCP; else $TENSORD_KEY"},
+    {'V', "--server-key", "FILE", TEXT, AT(server_key),
+     "the server's public key; else $TENSORD_SERVER_KEY"},
     {'t', "--threads", "N", INT, AT(threads), "threads of the cpu device; one a core by default"},
     {'h', "--help", "", FLAG, AT(help), "show this"},
 };
@@ -50,13 +61,15 @@ typedef struct command {
 } command;
 
 static const command commands[] = {
-    {"serve", "", 0, 0, "lIPth", td_serve_command, "Serve clients until SIGTERM or Ctrl-C",
+    {"serve", "", 0, 0, "lcKaImLPth", td_serve_command, "Serve clients until SIGTERM or Ctrl-C",
      "serve --listen ipc:///run/user/1000/tensord.sock"},
-    {"run", " MODULE [FUNCTION [ARG...]]", 1, SIZE_MAX, "iOdSeTbsth", td_run_command,
+    {"run", " MODULE [FUNCTION [ARG...]]", 1, SIZE_MAX, "iOdSeTbskVth", td_run_command,
      "Call a function of a .vbc, .vasm or .onnx file",
      "run model.onnx --input x=picture.npy --output results --device vulkan"},
-    {"devices", "", 0, 0, "jsh", td_devices_command,
+    {"devices", "", 0, 0, "jskVh", td_devices_command,
      "List the devices, and what to install for more", "devices --json"},
+    {"status", "", 0, 0, "jskVh", td_status_command, "Show a server's clients, work and memory",
+     "status --server tcp://host:7420 --key alice.key --server-key server.pub"},
     {"asm", " FILE.vasm -o FILE.vbc", 1, 1, "oh", td_asm_command, "Assemble and verify a module",
      "asm fib.vasm -o fib.vbc"},
     {"dis", " FILE.vbc", 1, 1, "oh", td_dis_command, "Print a module as assembly", "dis fib.vbc"},
@@ -64,6 +77,8 @@ static const command commands[] = {
      "Check a module as a server would, and list its defects", "verify fib.vbc"},
     {"import", " MODEL.onnx -o MODEL.vbc", 1, 1, "oh", td_import_command,
      "Turn an ONNX model into a module", "import model.onnx -o model.vbc"},
+    {"keygen", " NAME", 1, 1, "h", td_keygen_command, "Make a pair of keys, NAME.key and NAME.pub",
+     "keygen alice"},
 };
 
 static void print_overview(FILE *out) {
@@ -159,7 +174,7 @@ static td_status parse(const command *chosen, char **words, td_command_line *lin
         }
     }
     if (line->operands.count < chosen->fewest && !line->help)
-        return td_fail(error, TD_INVALID_ARGUMENT, "a file is missing");
+        return td_fail(error, TD_INVALID_ARGUMENT, "an argument is missing");
     if (line->operands.count > chosen->most)
         return td_fail(error, TD_INVALID_ARGUMENT, "\"%s\" is one argument too many",
                        line->operands.items[chosen->most]);

@@ -1,36 +1,21 @@
-/* Opens a connection, keeps it alive and ends it. */
+/* One connection: its socket, its greeting and the thread that keeps it alive. */
 #include "proto/client/connection.h"
+
+#include "runtime/base/stop.h"
 
 #include <errno.h>
 #include <math.h>
 #include <signal.h>
-
 #include <string.h>
 #include <unistd.h>
 
 enum {
-    CONNECT_SECONDS = 4,
-    PRIVATE_START_SECONDS = 60,
     RENEWAL_SECONDS = 10, /* at most */
     HEARTBEAT_MILLISECONDS = 2000,
     SILENCE_MILLISECONDS = 8000,
     GOODBYE_MILLISECONDS = 500,
     RETRY_MILLISECONDS = 20,
 };
-
-static unsigned process_generation;
-
-static void count_fork(void) {
-    process_generation++;
-}
-
-__attribute__((constructor)) static void watch_forks(void) {
-    pthread_atfork(NULL, NULL, count_fork);
-}
-
-bool td_client_is_inherited(const td_client *client) {
-    return client->generation != process_generation;
-}
 
 static void set_option(void *socket, int option, int value) {
     zmq_setsockopt(socket, option, &value, sizeof value);
@@ -46,10 +31,13 @@ static td_status open_socket(td_client *client, td_error *error) {
         client->context ? zmq_socket(client->context, ZMQ_DEALER) : NULL;
     client->monitor = socket ? zmq_socket(client->context, ZMQ_PAIR) : NULL;
     if (!client->monitor || getentropy(address + 1, sizeof address - 1) ||
-        zmq_socket_monitor(socket, events, ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_MONITOR_STOPPED) ||
+        zmq_socket_monitor(
+            socket, events,
+            ZMQ_EVENT_DISCONNECTED | ZMQ_EVENT_MONITOR_STOPPED | ZMQ_EVENT_HANDSHAKE_FAILED_AUTH |
+                ZMQ_EVENT_HANDSHAKE_FAILED_PROTOCOL | ZMQ_EVENT_HANDSHAKE_FAILED_NO_DETAIL) ||
         zmq_connect(client->monitor, events))
         return td_fail(error, TD_IO_ERROR, "cannot make a socket: %s", zmq_strerror(errno));
-    TD_TRY(td_bell_open(socket, &client->bell, error));
+    TD_TRY(td_bell_attach(&client->bell, socket, error));
     zmq_setsockopt(socket, ZMQ_ROUTING_ID, address, sizeof address);
     set_option(socket, ZMQ_LINGER, 0);
     set_option(socket, ZMQ_SNDHWM, 0);
@@ -58,6 +46,13 @@ static td_status open_socket(td_client *client, td_error *error) {
     set_option(socket, ZMQ_RECONNECT_IVL, RETRY_MILLISECONDS);
     set_option(socket, ZMQ_HEARTBEAT_IVL, HEARTBEAT_MILLISECONDS);
     set_option(socket, ZMQ_HEARTBEAT_TIMEOUT, SILENCE_MILLISECONDS);
+    td_key public;
+    if (*client->key.text &&
+        (zmq_curve_public(public.text, client->key.text) ||
+         zmq_setsockopt(socket, ZMQ_CURVE_SERVERKEY, &client->server_key, sizeof(td_key)) ||
+         zmq_setsockopt(socket, ZMQ_CURVE_PUBLICKEY, &public, sizeof(td_key)) ||
+         zmq_setsockopt(socket, ZMQ_CURVE_SECRETKEY, &client->key, sizeof(td_key))))
+        return td_fail(error, TD_UNSUPPORTED, "libzmq cannot use keys: %s", zmq_strerror(errno));
     bool known = !strncmp(client->endpoint, "ipc://", 6) || !strncmp(client->endpoint, "tcp://", 6);
     if (!known || zmq_connect(socket, client->endpoint))
         return td_fail(
@@ -71,28 +66,67 @@ static td_status read_greeting(td_client *client, td_request *request, td_error 
     td_message *reply = &request->reply;
     TD_TRY(td_request_reply(request, error));
     const td_datum *session = td_get(reply, &reply->header, "session", TD_DATUM_BIN);
-    client->lease = td_get_seconds(reply, &reply->header, "lease");
-    if (!session || session->size != sizeof client->session || client->lease <= 0)
+    double lease = td_get_seconds(reply, &reply->header, "lease");
+    if (!session || session->size != sizeof client->session || lease <= 0)
         return td_fail(error, TD_PROTOCOL_ERROR, "%s did not answer as a tensord server does",
                        client->endpoint);
+    pthread_mutex_lock(&client->lock);
     memcpy(client->session, session->data, sizeof client->session);
+    client->lease = lease;
+    client->message_size = td_get_count(reply, &reply->header, "message_size");
+    client->serial = client->socket ? request->id : 0;
+    pthread_mutex_unlock(&client->lock);
     return TD_OK;
+}
+
+/* Fails if the monitor has seen a handshake go wrong. */
+static td_status check_handshake(td_client *client, td_error *error) {
+    uint16_t event[3];
+    if (zmq_recv(client->monitor, event, sizeof event, ZMQ_DONTWAIT) < 0)
+        return TD_OK;
+    zmq_recv(client->monitor, NULL, 0, ZMQ_DONTWAIT); /* the endpoint */
+    if (*event == ZMQ_EVENT_HANDSHAKE_FAILED_AUTH)
+        return td_fail(error, TD_PERMISSION_DENIED,
+                       "the server at %s does not allow this key; its operator can add the key's "
+                       ".pub line to the allowed keys",
+                       client->endpoint);
+    if (*client->key.text)
+        return td_fail(
+            error, TD_PERMISSION_DENIED,
+            "the server at %s broke off the handshake: server_key is not its public key, "
+            "or it takes no keys",
+            client->endpoint);
+    if (!strncmp(client->endpoint, "tcp://", 6))
+        return td_fail(error, TD_PERMISSION_DENIED,
+                       "the server at %s broke off the handshake; it probably needs a key and its "
+                       "own server_key",
+                       client->endpoint);
+    return td_fail(error, TD_CONNECTION_LOST, "the server at %s closed the connection",
+                   client->endpoint);
+}
+
+static td_status await_greeting(td_client *client, td_request *request, double timeout,
+                                td_error *error) {
+    for (double end = td_now() + timeout; !td_request_wait(request, RETRY_MILLISECONDS * 1e-3);) {
+        TD_TRY(check_handshake(client, error));
+        if (td_now() >= end)
+            return td_fail(
+                error, TD_CONNECTION_LOST,
+                "no server answered at %s within %g s; is `tensord serve` running there?",
+                client->endpoint, timeout);
+    }
+    return read_greeting(client, request, error);
 }
 
 static td_status greet(td_client *client, double timeout, td_error *error) {
     td_request *request;
     td_writer writer;
-    TD_TRY(td_request_start(client, "hello", &request, &writer, error));
+    TD_TRY(td_request_create(client, "hello", &request, &writer, error));
     /* A private server sees its client end, and must sit out a debugger or a Ctrl-Z. */
-    if (client->server.pid)
+    if (client->server.running)
         td_put_real(&writer, "lease", INFINITY);
     TD_TRY(td_request_send(&request, &writer, error));
-    td_status status =
-        td_request_wait(request, timeout)
-            ? read_greeting(client, request, error)
-            : td_fail(error, TD_CONNECTION_LOST,
-                      "no server answered at %s within %g s; is `tensord serve` running there?",
-                      client->endpoint, timeout);
+    td_status status = await_greeting(client, request, timeout, error);
     td_request_release(request);
     return status;
 }
@@ -104,8 +138,8 @@ static void *keep(void *argument) {
     for (bool open = true; open;) {
         bool disconnected = zmq_poll(&event, 1, period) > 0;
         td_error ignored;
-        td_writer ping = td_client_writer(client, "ping", 0);
         pthread_mutex_lock(&client->lock);
+        td_writer ping = td_client_writer(client, "ping", 0);
         td_connection_read(client);
         if (disconnected)
             td_connection_end(client, "has gone, or has stopped answering");
@@ -130,62 +164,20 @@ static td_status start_keeper(td_client *client, td_error *error) {
                : TD_OK;
 }
 
-static td_status open_client(td_client *client, td_client_options options, td_error *error) {
-    if (options.threads < 0 || !(options.timeout >= 0))
-        return td_fail(error, TD_INVALID_ARGUMENT, "threads and timeout must not be negative");
-    if (options.timeout == 0)
-        options.timeout = options.endpoint ? CONNECT_SECONDS : PRIVATE_START_SECONDS;
-    if (!options.endpoint) {
-        TD_TRY(td_private_server_start(&options, &client->server, error));
-        options.endpoint = client->server.endpoint;
-    }
-    client->endpoint = td_duplicate(options.endpoint, strlen(options.endpoint));
-    if (!client->endpoint)
-        return td_out_of_memory(error);
-    TD_TRY(open_socket(client, error));
-    TD_TRY(greet(client, options.timeout, error));
+td_status td_connection_open(td_client *client, double timeout, td_error *error) {
+    pthread_mutex_lock(&client->lock);
+    td_status status = open_socket(client, error);
+    pthread_mutex_unlock(&client->lock);
+    TD_TRY(status);
+    TD_TRY(greet(client, timeout, error));
     return start_keeper(client, error);
 }
 
-td_status td_client_connect(const td_client_options *options, td_client **out, td_error *error) {
-    *out = NULL;
-    td_client *client = td_new(td_client, 1);
-    if (!client)
-        return td_out_of_memory(error);
-    client->references = 1;
-    client->generation = process_generation;
-    pthread_mutex_init(&client->lock, NULL);
-    pthread_mutex_init(&client->closing, NULL);
-    pthread_condattr_t monotonic;
-    pthread_condattr_init(&monotonic);
-    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
-    pthread_cond_init(&client->changed, &monotonic);
-    pthread_condattr_destroy(&monotonic);
-    TAILQ_INIT(&client->watched);
-    td_status status = open_client(client, options ? *options : (td_client_options){0}, error);
-    if (status == TD_OK)
-        *out = client;
-    else
-        td_client_close(client);
-    return status;
-}
-
-const char *td_client_endpoint(const td_client *client) {
-    return client->endpoint;
-}
-
-int td_client_server_pid(const td_client *client) {
-    return client->server.pid;
-}
-
-void td_client_disconnect(td_client *client) {
-    if (td_client_is_inherited(client))
-        return;
+void td_connection_close(td_client *client) {
     td_error ignored;
-    td_writer goodbye = td_client_writer(client, "goodbye", 0);
-    pthread_mutex_lock(&client->closing);
     pthread_mutex_lock(&client->lock);
-    if (client->keeper.running && !client->server.pid &&
+    td_writer goodbye = td_client_writer(client, "goodbye", 0);
+    if (client->serial && !client->server.running &&
         td_connection_send(client, &goodbye, &ignored) == TD_OK)
         set_option(client->socket, ZMQ_LINGER, GOODBYE_MILLISECONDS);
     td_connection_end(client, "is no longer connected: the client was closed");
@@ -200,31 +192,4 @@ void td_client_disconnect(td_client *client) {
         continue;
     client->keeper.running = false;
     client->monitor = client->context = NULL;
-    td_private_server_stop(&client->server);
-    pthread_mutex_unlock(&client->closing);
-}
-
-td_client *td_client_retain(td_client *client) {
-    client->references++;
-    return client;
-}
-
-void td_client_release(td_client *client) {
-    /* In a forked child, other threads may have left the client half changed. */
-    if (td_client_is_inherited(client) || --client->references > 0)
-        return;
-    td_bell_close(&client->bell);
-    td_table_free(&client->pending);
-    pthread_cond_destroy(&client->changed);
-    pthread_mutex_destroy(&client->lock);
-    pthread_mutex_destroy(&client->closing);
-    td_free(client->endpoint);
-    td_free(client);
-}
-
-void td_client_close(td_client *client) {
-    if (!client)
-        return;
-    td_client_disconnect(client);
-    td_client_release(client);
 }

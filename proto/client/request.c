@@ -10,10 +10,8 @@
 
 enum { SLOWEST_BYTES_PER_SECOND = 256 << 10, LARGE_MESSAGE = 1 << 20 };
 
-static td_status inherited(td_error *error) {
-    return td_fail(error, TD_CONNECTION_LOST,
-                   "this connection belongs to the process that this one was forked from; "
-                   "connect again");
+static bool is_inherited(const td_request *request) {
+    return request->generation != td_process_generation();
 }
 
 /* ---- Sending ---- */
@@ -21,7 +19,7 @@ static td_status inherited(td_error *error) {
 td_writer td_client_writer(const td_client *client, const char *operation, uint64_t id) {
     td_writer writer = td_writer_start(id);
     td_put_text(&writer, "op", operation);
-    if (client->lease > 0)
+    if (client->serial)
         td_put_bin(&writer, "session", client->session, sizeof client->session);
     return writer;
 }
@@ -40,7 +38,9 @@ td_status td_connection_send(td_client *client, td_writer *writer, td_error *err
         return td_fail(error, TD_CONNECTION_LOST, "%s", client->ending);
     TD_TRY(td_writer_check(writer, error));
     size_t bytes = writer->header.size + writer->raw_bytes;
-    if (bytes > LARGE_MESSAGE && !client->server.pid)
+    if (client->message_size)
+        TD_TRY(td_message_check_size(bytes, client->message_size, error));
+    if (bytes > LARGE_MESSAGE && client->lease * SLOWEST_BYTES_PER_SECOND < 0x1p40)
         TD_TRY(extend_lease(client, bytes, error));
     int failure = td_writer_send(writer, client->socket, NULL);
     if (client->has_reader)
@@ -52,16 +52,28 @@ td_status td_connection_send(td_client *client, td_writer *writer, td_error *err
                    : TD_OK;
 }
 
-td_status td_client_notify(td_client *client, td_writer *writer, td_error *error) {
-    td_status status;
-    if (td_client_is_inherited(client)) {
-        status = inherited(error);
-    } else {
-        pthread_mutex_lock(&client->lock);
-        status = td_connection_send(client, writer, error);
-        pthread_mutex_unlock(&client->lock);
-    }
-    td_writer_free(writer);
+/* Call it with the lock held. */
+static td_status notify(td_client *client, const char *operation, const char *key, const char *text,
+                        uint64_t number, td_error *error) {
+    if (!client->serial)
+        return TD_OK;
+    td_writer writer = td_client_writer(client, operation, 0);
+    if (text)
+        td_put_text(&writer, key, text);
+    else
+        td_put_count(&writer, key, number);
+    td_status status = td_connection_send(client, &writer, error);
+    td_writer_free(&writer);
+    return status;
+}
+
+td_status td_client_notify(td_client *client, const char *operation, const char *key,
+                           const char *text, uint64_t number, td_error *error) {
+    if (client->generation != td_process_generation())
+        return TD_OK;
+    pthread_mutex_lock(&client->lock);
+    td_status status = notify(client, operation, key, text, number, error);
+    pthread_mutex_unlock(&client->lock);
     return status;
 }
 
@@ -78,9 +90,13 @@ static void settle(td_request *request) {
 td_status td_request_start(td_client *client, const char *operation, td_request **out,
                            td_writer *writer, td_error *error) {
     *out = NULL;
-    if (td_client_is_inherited(client))
-        return inherited(error);
-    td_request *request = td_new(td_request, 1);
+    TD_TRY(td_client_ensure_session(client, error));
+    return td_request_create(client, operation, out, writer, error);
+}
+
+td_status td_request_create(td_client *client, const char *operation, td_request **out,
+                            td_writer *writer, td_error *error) {
+    td_request *request = *out = td_new(td_request, 1);
     if (!request)
         return td_out_of_memory(error);
     request->loan = (td_loan){1, end_loan};
@@ -88,9 +104,12 @@ td_status td_request_start(td_client *client, const char *operation, td_request 
     request->id = ++client->last_id;
     sem_init(&request->returned, 0, 0);
     pthread_mutex_init(&request->reading, NULL);
+    request->generation = td_process_generation();
+    pthread_mutex_lock(&client->lock);
+    request->serial = client->serial;
     *writer = td_client_writer(client, operation, request->id);
+    pthread_mutex_unlock(&client->lock);
     writer->loan = &request->loan;
-    *out = request;
     return TD_OK;
 }
 
@@ -98,9 +117,13 @@ td_status td_request_send(td_request **request, td_writer *writer, td_error *err
     td_request *sent = *request;
     td_client *client = sent->client;
     pthread_mutex_lock(&client->lock);
-    td_status status = td_table_put(&client->pending, &sent->id, sizeof sent->id, sent)
-                           ? td_connection_send(client, writer, error)
-                           : td_out_of_memory(error);
+    td_status status;
+    if (sent->serial != client->serial) /* its session has ended since, and it is never sent */
+        status = td_fail(error, TD_CONNECTION_LOST, "%s", client->ending);
+    else if (td_table_put(&client->pending, &sent->id, sizeof sent->id, sent))
+        status = td_connection_send(client, writer, error);
+    else
+        status = td_out_of_memory(error);
     if (status != TD_OK) {
         td_table_remove(&client->pending, &sent->id, sizeof sent->id);
         sent->finished = true;
@@ -137,6 +160,7 @@ void td_connection_end(td_client *client, const char *reason) {
     zmq_socket_monitor(client->socket, NULL, 0); /* this event ends the keeper */
     zmq_close(client->socket);
     client->socket = NULL;
+    client->serial = 0;
     for (size_t i = 0; i < client->pending.capacity; i++) {
         td_request *request = client->pending.entries[i].value;
         if (client->pending.entries[i].key) {
@@ -150,11 +174,7 @@ void td_connection_end(td_client *client, const char *reason) {
 }
 
 static td_status free_array(td_item *array, void *client, td_error *error) {
-    td_writer writer = td_client_writer(client, "free", 0);
-    td_put_count(&writer, "handle", array->array.handle);
-    td_status status = td_connection_send(client, &writer, error);
-    td_writer_free(&writer);
-    return status;
+    return notify(client, "free", "handle", NULL, array->array.handle, error);
 }
 
 /* Gives back the arrays of a result that nobody will see. If that fails, the session's end does. */
@@ -229,8 +249,9 @@ static bool await(td_client *client, const td_request *request, double timeout) 
             continue;
         }
         client->has_reader = true;
+        td_bell bell = client->bell;
         pthread_mutex_unlock(&client->lock);
-        td_bell_wait(&client->bell, deadline);
+        td_bell_wait(&bell, deadline);
         pthread_mutex_lock(&client->lock);
         client->has_reader = false;
     }
@@ -241,7 +262,7 @@ static bool await(td_client *client, const td_request *request, double timeout) 
 
 bool td_request_wait(td_request *request, double timeout) {
     td_client *client = request->client;
-    if (td_client_is_inherited(client))
+    if (is_inherited(request))
         return true;
     pthread_mutex_lock(&client->lock);
     bool finished = await(client, request, timeout);
@@ -251,7 +272,7 @@ bool td_request_wait(td_request *request, double timeout) {
 
 void td_request_watch(td_request *request, void *tag) {
     td_client *client = request->client;
-    if (td_client_is_inherited(client))
+    if (is_inherited(request))
         return;
     pthread_mutex_lock(&client->lock);
     request->tag = tag;
@@ -262,7 +283,7 @@ void td_request_watch(td_request *request, void *tag) {
 }
 
 void *td_client_wait_any(td_client *client, double timeout) {
-    if (td_client_is_inherited(client))
+    if (client->generation != td_process_generation())
         return NULL;
     pthread_mutex_lock(&client->lock);
     await(client, NULL, timeout);
@@ -279,11 +300,16 @@ void *td_client_wait_any(td_client *client, double timeout) {
 /* ---- Results ---- */
 
 td_status td_request_reply(td_request *request, td_error *error) {
-    if (td_client_is_inherited(request->client))
-        return inherited(error);
+    if (is_inherited(request))
+        return td_fail(error, TD_CONNECTION_LOST,
+                       "this request belongs to the process that this one was forked from");
     td_request_wait(request, -1);
-    if (!request->answered)
-        return td_fail(error, TD_CONNECTION_LOST, "%s", request->client->ending);
+    if (!request->answered) {
+        pthread_mutex_lock(&request->client->lock);
+        td_error_set(error, TD_CONNECTION_LOST, TD_FAULT_NONE, "%s", request->client->ending);
+        pthread_mutex_unlock(&request->client->lock);
+        return TD_CONNECTION_LOST;
+    }
     pthread_mutex_lock(&request->reading);
     td_status status = td_get_error(&request->reply, error);
     pthread_mutex_unlock(&request->reading);
@@ -325,15 +351,12 @@ td_status td_request_result(td_request *request, const td_result **out, td_error
 /* Call it with the lock held. If it fails, the request runs to its end. */
 static void send_cancel(td_request *request) {
     td_error ignored;
-    td_writer writer = td_client_writer(request->client, "cancel", 0);
-    td_put_count(&writer, "request", request->id);
-    td_status status = td_connection_send(request->client, &writer, &ignored);
+    td_status status = notify(request->client, "cancel", "request", NULL, request->id, &ignored);
     (void)status;
-    td_writer_free(&writer);
 }
 
 void td_request_cancel(td_request *request) {
-    if (td_client_is_inherited(request->client))
+    if (is_inherited(request))
         return;
     pthread_mutex_lock(&request->client->lock);
     if (!request->finished)
@@ -342,7 +365,7 @@ void td_request_cancel(td_request *request) {
 }
 
 void td_request_release(td_request *request) {
-    if (!request || td_client_is_inherited(request->client))
+    if (!request || is_inherited(request))
         return;
     td_client *client = request->client;
     pthread_mutex_lock(&client->lock);

@@ -28,7 +28,7 @@ static td_status import_any_tensor(td_job *job, const td_item *item, int declare
                                    td_error *error) {
     td_tensor *tensor;
     if (item->kind == TD_ITEM_ARRAY)
-        TD_TRY(td_tensor_alias(job->borrowed.items[item->array.handle], &tensor, error));
+        TD_TRY(td_tensor_alias(job->borrowed.items[item->array.handle]->tensor, &tensor, error));
     else if (item->kind == TD_ITEM_TENSOR)
         TD_TRY(td_tensor_import(job, item, &tensor, error));
     else
@@ -201,7 +201,8 @@ td_status td_tensor_export(td_job *job, td_tensor *tensor, td_item *out, td_erro
     *out = (td_item){TD_ITEM_ARRAY, .array = {info.dtype, info.rank, shape, device}};
     td_tensor *alias;
     TD_TRY(td_tensor_alias(tensor, &alias, error));
-    job->kept.items[job->kept.count++] = (td_kept){alias, out};
+    job->kept.items[job->kept.count++] =
+        (td_kept){alias, out, info.mark ? job->borrowed.items[info.mark - 1] : NULL};
     return TD_OK;
 }
 

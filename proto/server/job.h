@@ -2,7 +2,7 @@
 #ifndef TD_SERVER_JOB_H
 #define TD_SERVER_JOB_H
 
-#include "proto/server/state.h"
+#include "proto/server/arrays.h"
 
 typedef struct td_job_kind {
     /* Without the lock: works for a while, or to the end. */
@@ -17,6 +17,7 @@ typedef enum td_job_state { TD_JOB_BLOCKED, TD_JOB_READY, TD_JOB_RUNNING } td_jo
 typedef struct td_kept {
     td_tensor *tensor;
     td_item *item;
+    const td_borrowing *source; /* of which it is a view, if any */
 } td_kept;
 
 struct td_job {
@@ -28,13 +29,17 @@ struct td_job {
     TAILQ_ENTRY(td_job) link;
     td_ticket ticket;
     td_stop stop;
+    td_status (*explain_cancel)(td_error *error); /* NULL if its client cancelled it */
 
     /* The rest is its worker's. */
-    td_message message; /* its arena holds the result too */
+    td_message message;      /* its arena holds the result too */
+    td_client_limits limits; /* these two as they were when it arrived */
+    unsigned rights;
+    size_t deposit; /* charged for its message while it waits */
     td_request_options options;
     td_argument *arguments; /* the handle of an array in them is an index into `borrowed` */
     size_t argument_count;
-    TD_VECTOR(td_tensor *) borrowed;
+    TD_VECTOR(td_borrowing *) borrowed; /* only their tensors are its worker's */
 
     td_instance *instance; /* retained */
     uint32_t function;
@@ -64,8 +69,11 @@ void td_workers_dispose(td_server *server, td_litter *litter);
 /* Takes over the job unless it fails, and runs it when its turn at `borrowed` has come. */
 TD_MUST_USE td_status td_job_submit(td_job *job, td_error *error);
 
-/* Makes the job end soon, also if it is waiting for its turn. */
-void td_job_cancel(td_job *job);
+/* Makes the job end soon, also if it is waiting for its turn. `explain` may be NULL. */
+void td_job_cancel(td_job *job, td_status (*explain)(td_error *error));
+
+/* Ends its borrowings. Call it before td_job_clear. */
+void td_job_return_arrays(td_job *job);
 
 /* Ends the waiting jobs whose deadline has passed, and returns the next such deadline. */
 double td_jobs_sweep(td_session *session, double now);

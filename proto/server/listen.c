@@ -2,6 +2,8 @@
  * to do so. So the socket is made here and handed over. */
 #include "proto/server/listen.h"
 
+#include "proto/server/users.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
@@ -118,23 +120,49 @@ static td_status listen_on_port(void *socket, const char *endpoint, td_text *act
     return TD_OK;
 }
 
-td_status td_listen(void *socket, const char *endpoint, bool insecure, td_socket_file *file,
-                    td_text *actual, td_error *error) {
-    td_status status;
-    *file = (td_socket_file){0};
+td_status td_bind(void *socket, const char *endpoint, td_text *actual, td_error *error) {
+    if (strncmp(endpoint, "tcp://", 6) != 0)
+        return bind_to(socket, endpoint, -1, error);
+    TD_TRY(listen_on_port(socket, endpoint, actual, error));
+    return td_text_check(actual, error);
+}
+
+/* An endpoint keeps the options that the socket had when it was bound. */
+static td_status guard(void *socket, const char *domain, const td_key *key, td_error *error) {
+    int keyed = key != NULL;
+    if (zmq_setsockopt(socket, ZMQ_ZAP_DOMAIN, domain, strlen(domain)) ||
+        (key && zmq_setsockopt(socket, ZMQ_CURVE_SECRETKEY, key->text, sizeof key->text)) ||
+        zmq_setsockopt(socket, ZMQ_CURVE_SERVER, &keyed, sizeof keyed))
+        return system_failure(error);
+    return TD_OK;
+}
+
+static td_status listen_guarded(void *socket, const char *endpoint, const td_key *key,
+                                bool insecure, td_socket_file *file, td_text *actual,
+                                td_error *error) {
     if (!strncmp(endpoint, "ipc://", 6)) {
-        status = listen_on_file(socket, endpoint, file, error);
         td_text_print(actual, "%s", endpoint);
-    } else if (strncmp(endpoint, "tcp://", 6) != 0) {
-        status =
-            td_fail(error, TD_INVALID_ARGUMENT, "an endpoint is ipc://PATH or tcp://HOST:PORT");
-    } else if (!insecure) {
-        status = td_fail(error, TD_PERMISSION_DENIED,
-                         "anybody who can reach a TCP port could use the server and read its "
-                         "traffic; pass --insecure to accept that");
-    } else {
-        status = listen_on_port(socket, endpoint, actual, error);
+        TD_TRY(guard(socket, TD_OWNER, NULL, error));
+        return listen_on_file(socket, endpoint, file, error);
     }
+    if (strncmp(endpoint, "tcp://", 6) != 0)
+        return td_fail(error, TD_INVALID_ARGUMENT, "an endpoint is ipc://PATH or tcp://HOST:PORT");
+    if (*key->text)
+        TD_TRY(guard(socket, TD_KEYED_DOMAIN, key, error));
+    else if (insecure)
+        TD_TRY(guard(socket, TD_ANONYMOUS, NULL, error));
+    else
+        return td_fail(error, TD_PERMISSION_DENIED,
+                       "TCP needs keys: make them with `tensord keygen`, and pass --key and "
+                       "--allowed-keys. With --insecure, anybody who can reach the port could use "
+                       "the server and read its traffic");
+    return listen_on_port(socket, endpoint, actual, error);
+}
+
+td_status td_listen(void *socket, const char *endpoint, const td_key *key, bool insecure,
+                    td_socket_file *file, td_text *actual, td_error *error) {
+    *file = (td_socket_file){0};
+    td_status status = listen_guarded(socket, endpoint, key, insecure, file, actual, error);
     if (status != TD_OK)
         td_error_prepend(error, "cannot listen on %s: ", endpoint);
     return status == TD_OK ? td_text_check(actual, error) : status;

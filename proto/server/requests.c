@@ -20,6 +20,8 @@ static td_status hello(td_job *job, td_writer *reply, td_error *error) {
     (void)error;
     td_put_bin(reply, "session", job->session->secret, sizeof job->session->secret);
     td_put_real(reply, "lease", job->session->lease);
+    td_put_count(reply, "message_size", job->limits.message_size);
+    td_put_text(reply, "user", job->session->user->name);
     td_put_text(reply, "server", "tensord " TD_VERSION);
     return TD_OK;
 }
@@ -27,13 +29,13 @@ static td_status hello(td_job *job, td_writer *reply, td_error *error) {
 static td_status ping(td_job *job, td_writer *reply, td_error *error) {
     (void)reply;
     double grace = td_get_seconds(&job->message, &job->message.header, "grace");
-    job->session->expiry += fmin(grace, job->server->options.limits.longest_lease);
+    job->session->expiry += fmin(grace, job->server->options.longest_lease);
     return td_message_check(&job->message, error);
 }
 
 static td_status goodbye(td_job *job, td_writer *reply, td_error *error) {
     (void)reply, (void)error;
-    td_session_end(job->session);
+    td_session_end(job->session, "left");
     return TD_OK;
 }
 
@@ -42,7 +44,7 @@ static td_status cancel(td_job *job, td_writer *reply, td_error *error) {
     uint64_t id = td_get_count(&job->message, &job->message.header, "request");
     td_job *target = td_table_get(&job->session->jobs, &id, sizeof id);
     if (target)
-        td_job_cancel(target);
+        td_job_cancel(target, NULL);
     return td_message_check(&job->message, error);
 }
 
@@ -82,15 +84,16 @@ static td_status unload(td_job *job, td_writer *reply, td_error *error) {
     return TD_OK;
 }
 
-/* The job gets a tensor of its own, so that the handle may be freed while it runs. */
 static td_status borrow(td_item *array, void *context, td_error *error) {
     td_job *job = context;
-    const td_tensor *tensor;
-    TD_TRY(td_array_find(job->session, array->array.handle, &tensor, error));
-    if (!td_vector_reserve(&job->borrowed, 1))
+    td_borrowing *borrowing = td_arena_new(&job->message.arena, td_borrowing, 1);
+    if (!borrowing || !td_vector_reserve(&job->borrowed, 1))
         return td_out_of_memory(error);
-    TD_TRY(td_tensor_alias(tensor, &job->borrowed.items[job->borrowed.count], error));
-    array->array.handle = job->borrowed.count++;
+    borrowing->job = job;
+    TD_TRY(td_array_borrow(job->session, array->array.handle, (uint32_t)job->borrowed.count + 1,
+                           borrowing, error));
+    array->array.handle = job->borrowed.count;
+    job->borrowed.items[job->borrowed.count++] = borrowing;
     return TD_OK;
 }
 
@@ -119,7 +122,8 @@ static td_status call(td_job *job, td_writer *reply, td_error *error) {
     TD_TRY(td_module_held(job->session, hash, &instance, error));
     const td_module *module = td_instance_module(instance);
     TD_TRY(td_module_find(module, function, &job->function, error));
-    uint64_t most = job->server->options.limits.budget;
+    job->server->counts.calls++;
+    uint64_t most = job->limits.budget;
     job->options.budget = job->options.budget ? TD_MIN(job->options.budget, most) : most;
     if (td_call_attempt(job, module))
         return td_call_job.answer(job, reply, error);
@@ -157,62 +161,141 @@ static td_status download(td_job *job, td_writer *reply, td_error *error) {
     return borrow(&array, job, error);
 }
 
+static td_status read_handle(td_job *job, uint64_t *out, td_error *error) {
+    *out = td_get_count(&job->message, &job->message.header, "handle");
+    return td_message_check(&job->message, error);
+}
+
 static td_status free_array(td_job *job, td_writer *reply, td_error *error) {
     (void)reply;
-    uint64_t handle = td_get_count(&job->message, &job->message.header, "handle");
-    const td_tensor *tensor;
-    TD_TRY(td_message_check(&job->message, error));
-    TD_TRY(td_array_find(job->session, handle, &tensor, error));
-    td_array_remove(job->session, handle);
+    uint64_t handle;
+    TD_TRY(read_handle(job, &handle, error));
+    return td_array_free(job->session, handle, error);
+}
+
+static td_status share(td_job *job, td_writer *reply, td_error *error) {
+    bool write = td_get_bool(&job->message, &job->message.header, "write");
+    uint64_t handle;
+    td_token token;
+    TD_TRY(read_handle(job, &handle, error));
+    TD_TRY(td_array_share(job->session, handle, write, &token, error));
+    td_put_text(reply, "result", token.text);
     return TD_OK;
 }
 
-static const struct {
+static td_status open_array(td_job *job, td_writer *reply, td_error *error) {
+    const char *token = required_text(&job->message, "token");
+    uint64_t handle;
+    const td_tensor *tensor;
+    TD_TRY(td_message_check(&job->message, error));
+    TD_TRY(td_array_open(job->session, token, &handle, &tensor, error));
+    td_tensor_info info = td_tensor_describe(tensor);
+    td_item array = {TD_ITEM_ARRAY, .array = {info.dtype, info.rank, info.shape,
+                                              td_tensor_device(tensor), handle}};
+    td_put_result(reply, &(td_result){array}, false);
+    return TD_OK;
+}
+
+static td_status revoke_loans(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    uint64_t handle;
+    TD_TRY(read_handle(job, &handle, error));
+    return td_array_revoke(job->session, handle, error);
+}
+
+static td_status report_status(td_job *job, td_writer *reply, td_error *error) {
+    td_samples samples = {0};
+    td_remote_figure *figures =
+        td_server_sample(job->server, job->session->user, &samples)
+            ? td_arena_new(&job->message.arena, td_remote_figure, samples.count)
+            : NULL;
+    for (size_t i = 0; figures && i < samples.count; i++) {
+        const td_sample *sample = &samples.items[i];
+        figures[i] = (td_remote_figure){sample->metric->name,
+                                        sample->metric->label ? sample->of : NULL, sample->value};
+    }
+    if (figures)
+        td_put_status(reply, &(td_remote_status){"tensord " TD_VERSION, samples.count, figures});
+    td_free(samples.items);
+    return figures ? TD_OK : td_out_of_memory(error);
+}
+
+enum { NEEDS_ID = 1, NEW_WORK = 2 };
+
+typedef struct operation_row {
     const char *name;
     operation *start;
-    bool needs_id;
-} operations[] = {
-    {"call", call, true},        {"upload", upload, true},    {"download", download, true},
-    {"free", free_array, false}, {"load", load, true},        {"unload", unload, false},
-    {"cancel", cancel, false},   {"ping", ping, false},       {"devices", devices, true},
-    {"hello", hello, true},      {"goodbye", goodbye, false},
+    unsigned flags;
+} operation_row;
+
+static const operation_row operations[] = {
+    {"call", call, NEEDS_ID | NEW_WORK},
+    {"upload", upload, NEEDS_ID | NEW_WORK},
+    {"download", download, NEEDS_ID},
+    {"free", free_array},
+    {"load", load, NEEDS_ID | NEW_WORK},
+    {"unload", unload},
+    {"cancel", cancel},
+    {"ping", ping},
+    {"share", share, NEEDS_ID},
+    {"open", open_array, NEEDS_ID},
+    {"revoke", revoke_loans, NEEDS_ID},
+    {"devices", devices, NEEDS_ID | NEW_WORK},
+    {"status", report_status, NEEDS_ID},
+    {"hello", hello, NEEDS_ID | NEW_WORK},
+    {"goodbye", goodbye},
 };
 
-static td_status find_operation(td_message *message, operation **out, td_error *error) {
+static td_status find_operation(td_message *message, const operation_row **out, td_error *error) {
     const char *name = required_text(message, "op");
     TD_TRY(td_message_check(message, error));
     for (size_t i = 0; i < TD_COUNT_OF(operations); i++) {
         if (strcmp(operations[i].name, name) != 0)
             continue;
-        if (operations[i].needs_id && message->id == 0)
+        if (operations[i].flags & NEEDS_ID && message->id == 0)
             return td_fail(error, TD_PROTOCOL_ERROR, "\"%s\" needs an \"id\" above 0", name);
-        *out = operations[i].start;
+        *out = &operations[i];
         return TD_OK;
     }
     return td_fail(error, TD_PROTOCOL_ERROR, "tensord " TD_VERSION " has no operation \"%.40s\"",
                    name);
 }
 
-static td_status dispatch(td_job *job, const td_route *route, td_writer *reply, td_error *error) {
-    td_message *message = &job->message;
-    operation *start;
-    TD_TRY(find_operation(message, &start, error));
-    if (start == hello) {
-        double lease = td_get_seconds(message, &message->header, "lease");
-        TD_TRY(td_message_check(message, error));
-        TD_TRY(td_session_open(job->server, route, lease, &job->session, error));
-    } else {
-        TD_TRY(td_session_find(job->server, route, message, &job->session, error));
-    }
-    if (td_table_get(&job->session->jobs, &message->id, sizeof message->id))
-        return td_fail(error, TD_PROTOCOL_ERROR, "the id %" PRIu64 " is still in use", message->id);
-    TD_TRY(start(job, reply, error));
-    if (job->kind)
-        return td_job_submit(job, error);
-    return message->id ? td_server_send(job->server, route, reply, error) : TD_OK;
+/* A ConnectionLost would make the client give up its other requests too. */
+static td_status refuse_while_draining(const td_session *session, td_error *error) {
+    td_status status = session && session->jobs.count ? TD_CANCELLED : TD_CONNECTION_LOST;
+    return td_fail(error, status, "the server is shutting down, and did not start this request");
 }
 
-td_status td_server_handle(td_server *server, const td_route *route, td_message *message,
+static td_status dispatch(td_job *job, const td_peer *peer, td_writer *reply, td_error *error) {
+    td_server *server = job->server;
+    td_message *message = &job->message;
+    const operation_row *chosen;
+    TD_TRY(find_operation(message, &chosen, error));
+    if (chosen->start != hello)
+        TD_TRY(td_session_find(server, peer, message, &job->session, error));
+    if (server->draining && chosen->flags & NEW_WORK)
+        return refuse_while_draining(job->session, error);
+    if (chosen->start == hello) {
+        double lease = td_get_seconds(message, &message->header, "lease");
+        TD_TRY(td_message_check(message, error));
+        TD_TRY(td_session_open(server, peer, lease, &job->session, error));
+    }
+    const td_user *user = job->session->user;
+    job->limits = user->limits;
+    job->rights = user->rights;
+    td_log(&server->options, TD_LOG_DEBUG, "%s asks: %s, %zu bytes", user->name, chosen->name,
+           message->bytes);
+    TD_TRY(td_message_check_size(message->bytes, job->limits.message_size, error));
+    if (td_table_get(&job->session->jobs, &message->id, sizeof message->id))
+        return td_fail(error, TD_PROTOCOL_ERROR, "the id %" PRIu64 " is still in use", message->id);
+    TD_TRY(chosen->start(job, reply, error));
+    if (job->kind)
+        return td_job_submit(job, error);
+    return message->id ? td_server_send(server, &peer->route, reply, error) : TD_OK;
+}
+
+td_status td_server_handle(td_server *server, const td_peer *peer, td_message *message,
                            td_error *error) {
     td_job *job = td_new(td_job, 1);
     if (!job)
@@ -221,9 +304,10 @@ td_status td_server_handle(td_server *server, const td_route *route, td_message 
     job->message = *message;
     *message = (td_message){0};
     td_writer reply = td_writer_start(job->message.id);
-    td_status status = dispatch(job, route, &reply, error);
+    td_status status = dispatch(job, peer, &reply, error);
     td_writer_free(&reply);
     if (status != TD_OK || !job->kind) {
+        td_job_return_arrays(job);
         td_job_clear(job); /* never waits: the session still holds all that the job does */
         *message = job->message;
         td_free(job);

@@ -3,44 +3,81 @@
 
 #include <errno.h>
 #include <math.h>
-#include <unistd.h>
+#include <sodium.h>
+#include <stdio.h>
+#include <string.h>
 
-enum { LINGER_MILLISECONDS = 100 };
+enum { LINGER_MILLISECONDS = 100, DRAINED_LINGER_MILLISECONDS = 3000, FRAME_BYTES = 1 << 30 };
 static const double SWEEP_SPACING = 0.005; /* a sweep visits every job, so they are kept apart */
 
-td_server_limits td_server_default_limits(void) {
-    return (td_server_limits){.sessions = 4096,
-                              .pending_requests = 1 << 17,
-                              .arrays = 1 << 20,
-                              .unread_replies = 1 << 18,
-                              .frame_bytes = (size_t)1 << 30,
-                              .call_heap_bytes = (size_t)1 << 30,
-                              .call_depth = 10000,
-                              .budget = INT64_MAX,
-                              .default_lease = 30,
-                              .longest_lease = 3600};
+td_status td_service_start(td_server *server, td_service *service, int type, const char *endpoint,
+                           void *(*run)(void *), td_text *actual, td_error *error) {
+    void *socket = zmq_socket(server->context, type);
+    if (!socket)
+        return td_fail(error, TD_IO_ERROR, "cannot make a socket: %s", zmq_strerror(errno));
+    zmq_setsockopt(socket, ZMQ_LINGER, &(int){0}, sizeof(int));
+    td_status status = td_bind(socket, endpoint, actual, error);
+    service->socket = socket;
+    int failure = status == TD_OK ? pthread_create(&service->thread, NULL, run, server) : 0;
+    if (failure)
+        status = td_fail(error, TD_LIMIT_EXCEEDED, "cannot start a thread: %s", strerror(failure));
+    if (status != TD_OK) {
+        zmq_close(socket);
+        service->socket = NULL;
+    }
+    return status;
 }
 
 static td_status open_socket(td_server *server, td_error *error) {
-    const td_server_limits *limits = &server->options.limits;
     server->context = zmq_ctx_new();
     void *socket = server->socket =
         server->context ? zmq_socket(server->context, ZMQ_ROUTER) : NULL;
-    int yes = 1, linger = LINGER_MILLISECONDS, unread = (int)limits->unread_replies;
-    int64_t frame_bytes = (int64_t)limits->frame_bytes;
+    int yes = 1, linger = LINGER_MILLISECONDS, unread = (int)server->options.unread_replies;
+    int64_t frame_bytes = FRAME_BYTES;
     if (!socket || zmq_setsockopt(socket, ZMQ_ROUTER_MANDATORY, &yes, sizeof yes) ||
         zmq_setsockopt(socket, ZMQ_LINGER, &linger, sizeof linger) ||
         zmq_setsockopt(socket, ZMQ_SNDHWM, &unread, sizeof unread) ||
-        zmq_setsockopt(socket, ZMQ_MAXMSGSIZE, &frame_bytes, sizeof frame_bytes) ||
-        getentropy(&server->epoch, sizeof server->epoch))
+        zmq_setsockopt(socket, ZMQ_MAXMSGSIZE, &frame_bytes, sizeof frame_bytes))
         return td_fail(error, TD_IO_ERROR, "cannot make a socket: %s", zmq_strerror(errno));
-    server->epoch = server->epoch / 4 + 1;
-    return td_bell_open(socket, &server->bell, error);
+    return td_bell_attach(&server->bell, socket, error);
+}
+
+/* Without the lock. */
+static td_status read_users(td_server *server, td_error *error) {
+    td_users fresh;
+    TD_TRY(td_users_read(&server->options, &fresh, error));
+    pthread_mutex_lock(&server->lock);
+    td_status status = td_users_update(&server->users, &fresh, server->account, error);
+    for (td_session *session = LIST_FIRST(&server->sessions), *later; session; session = later) {
+        later = LIST_NEXT(session, link);
+        if (!session->user->allowed)
+            td_session_end(session, "is no longer allowed");
+    }
+    pthread_mutex_unlock(&server->lock);
+    return status;
 }
 
 static td_status start(td_server *server, td_error *error) {
-    TD_TRY(td_engine_create(server->options.threads, &server->engine, error));
+    td_server_options *options = &server->options;
+    if (!options->key != !options->allowed_keys || (options->key && options->insecure))
+        return td_fail(error, TD_INVALID_ARGUMENT,
+                       "give both --key and --allowed-keys, or --insecure, or none of them");
+    if (options->key)
+        TD_TRY(td_key_read(options->key, TD_KEY_SECRET, &server->secret_key, error));
+    if (sodium_init() < 0)
+        return td_fail(error, TD_IO_ERROR, "libsodium cannot start");
+    randombytes_buf(&server->first_age, sizeof server->first_age);
+    TD_TRY(td_engine_create((int)options->threads, &server->engine, error));
+    if (!options->total_memory)
+        options->total_memory = td_engine_host_memory(server->engine) / 4 * 3;
+    if (!options->limits.memory)
+        options->limits.memory = options->total_memory / 3 * 2;
+    server->account = td_account_open(NULL, options->total_memory, "the server's clients together");
+    if (!server->account)
+        return td_out_of_memory(error);
+    TD_TRY(read_users(server, error));
     TD_TRY(open_socket(server, error));
+    TD_TRY(td_gate_start(server, error));
     return td_workers_start(server, error);
 }
 
@@ -50,6 +87,7 @@ td_status td_server_create(const td_server_options *options, td_server **out, td
     if (!server)
         return td_out_of_memory(error);
     server->options = *options;
+    server->started = td_now();
     server->next_sweep = INFINITY;
     pthread_mutex_init(&server->lock, NULL);
     TAILQ_INIT(&server->turns);
@@ -65,7 +103,7 @@ td_status td_server_listen(td_server *server, const char *endpoint, td_text *act
                            td_error *error) {
     if (!td_vector_reserve(&server->files, 1))
         return td_out_of_memory(error);
-    return td_listen(server->socket, endpoint, server->options.insecure,
+    return td_listen(server->socket, endpoint, &server->secret_key, server->options.insecure,
                      &server->files.items[server->files.count++], actual, error);
 }
 
@@ -73,6 +111,7 @@ td_status td_server_send(td_server *server, const td_route *route, td_writer *wr
                          td_error *error) {
     td_status status = td_writer_check(writer, error);
     int failure = status == TD_OK ? td_writer_send(writer, server->socket, route) : 0;
+    server->counts.sent_bytes += status == TD_OK ? writer->header.size + writer->raw_bytes : 0;
     td_writer_free(writer);
     if (server->polling)
         td_bell_relay(&server->bell, server->socket);
@@ -80,7 +119,7 @@ td_status td_server_send(td_server *server, const td_route *route, td_writer *wr
         return td_out_of_memory(error);
     td_session *session = failure ? td_table_get(&server->routes, route->bytes, route->size) : NULL;
     if (session)
-        td_session_end(session);
+        td_session_end(session, "has gone, or reads no replies");
     return status;
 }
 
@@ -88,13 +127,15 @@ void td_server_send_error(td_server *server, const td_route *route, uint64_t id,
                           const td_error *error) {
     td_writer writer = td_writer_start(id);
     td_put_error(&writer, error);
+    server->counts.errors[error->status]++;
+    td_log(&server->options, TD_LOG_DEBUG, "%s: %s", td_status_name(error->status), error->message);
     td_error unsent;
     if (td_server_send(server, route, &writer, &unsent) == TD_OK)
         return;
     /* The client must not wait for ever: it hears of this when it next renews its lease. */
     td_session *session = td_table_get(&server->routes, route->bytes, route->size);
     if (session)
-        td_session_end(session);
+        td_session_end(session, "could not be told of an error");
 }
 
 void td_server_sweep_by(td_server *server, double time) {
@@ -105,26 +146,33 @@ static void sweep(td_server *server, double now) {
     double next = INFINITY;
     for (td_session *session = LIST_FIRST(&server->sessions), *later; session; session = later) {
         later = LIST_NEXT(session, link);
-        if (session->expiry <= now)
-            td_session_end(session);
-        else
+        if (session->expiry > now) {
             next = fmin(next, fmin(session->expiry, td_jobs_sweep(session, now)));
+            continue;
+        }
+        server->counts.expired_leases++;
+        td_session_end(session, "let its lease run out");
     }
     server->next_sweep = fmax(next, now + SWEEP_SPACING);
 }
 
 /* Takes the lock, and returns with it held. */
-static void serve(td_server *server, const td_route *route, td_message *message) {
+static void serve(td_server *server, td_peer *peer, td_message *message) {
+    /* The routing frame loses this property, and a connection without it is nobody's. */
+    const char *identity =
+        message->frames.count ? zmq_msg_gets(message->frames.items, "User-Id") : NULL;
+    *stpncpy(peer->identity, identity ? identity : "", sizeof peer->identity - 1) = 0;
     td_error error;
     td_status status = td_message_open(message, &error);
     uint64_t id = message->id;
     bool readable = status == TD_OK;
     pthread_mutex_lock(&server->lock);
+    server->counts.received_bytes += message->bytes;
     if (readable)
-        status = td_server_handle(server, route, message, &error);
+        status = td_server_handle(server, peer, message, &error);
     if (status != TD_OK &&
         (id || !readable || status == TD_PROTOCOL_ERROR || status == TD_CONNECTION_LOST))
-        td_server_send_error(server, route, id, &error);
+        td_server_send_error(server, &peer->route, id, &error);
     td_message_free(message);
 }
 
@@ -133,20 +181,49 @@ static void remove_files(td_server *server) {
         td_socket_file_remove(&server->files.items[i]);
 }
 
+static void reload(td_server *server) {
+    td_error error;
+    pthread_mutex_unlock(&server->lock);
+    if (read_users(server, &error) == TD_OK)
+        td_log(&server->options, TD_LOG_INFO, "read the allowed keys again");
+    else
+        td_log(&server->options, TD_LOG_ERROR, "the allowed keys stay as they were: %s",
+               error.message);
+    pthread_mutex_lock(&server->lock);
+}
+
+/* Returns the time by which it must be over. */
+static double start_draining(td_server *server) {
+    server->draining = true;
+    td_log(&server->options, TD_LOG_INFO, "shutting down, with %zu requests to finish",
+           server->job_count);
+    if (server->job_count) /* their replies may be large */
+        zmq_setsockopt(server->socket, ZMQ_LINGER, &(int){DRAINED_LINGER_MILLISECONDS},
+                       sizeof(int));
+    return td_now() + server->options.drain;
+}
+
 void td_server_run(td_server *server) {
+    double end = INFINITY;
     pthread_mutex_lock(&server->lock);
     while (!server->stopping) {
+        if (server->reload_wanted && atomic_exchange(&server->reload_wanted, false))
+            reload(server);
+        if (server->drain_wanted && !server->draining)
+            end = start_draining(server);
         double now = td_now();
+        if (server->draining && (server->job_count == 0 || now >= end))
+            break;
         if (now >= server->next_sweep)
             sweep(server, now);
-        td_route route;
+        td_peer peer;
         td_message message;
-        bool received = td_message_receive(server->socket, &route, &message);
-        double deadline = server->next_sweep;
+        bool received = td_message_receive(server->socket, &peer.route, &message);
+        double deadline = fmin(server->next_sweep, end);
         server->polling = !received;
         pthread_mutex_unlock(&server->lock);
         if (received) {
-            serve(server, &route, &message);
+            serve(server, &peer, &message);
         } else {
             td_bell_wait(&server->bell, deadline);
             pthread_mutex_lock(&server->lock);
@@ -162,12 +239,23 @@ void td_server_stop(td_server *server) {
     td_bell_ring(&server->bell);
 }
 
+void td_server_drain(td_server *server) {
+    server->drain_wanted = true;
+    td_bell_ring(&server->bell);
+}
+
+void td_server_reload(td_server *server) {
+    server->reload_wanted = true;
+    td_bell_ring(&server->bell);
+}
+
 void td_server_destroy(td_server *server) {
     if (!server)
         return;
     remove_files(server);
     pthread_mutex_lock(&server->lock);
-    sweep(server, INFINITY); /* by then, every lease has run out */
+    while (!LIST_EMPTY(&server->sessions))
+        td_session_end(LIST_FIRST(&server->sessions), "was still connected");
     pthread_mutex_unlock(&server->lock);
     /* With no session left nothing is sent, so clients need not wait for the workers to learn it.
      * Unsent replies hold snapshots, which must end before the engine. */
@@ -175,10 +263,17 @@ void td_server_destroy(td_server *server) {
         zmq_close(server->socket);
     while (server->context && zmq_ctx_term(server->context) && errno == EINTR)
         continue;
+    if (server->gate.socket)
+        pthread_join(server->gate.thread, NULL);
+    if (server->metrics.socket)
+        pthread_join(server->metrics.thread, NULL);
     td_workers_stop(server);
     if (server->engine)
         td_engine_destroy(server->engine);
     td_bell_close(&server->bell);
+    td_users_free(&server->users);
+    td_account_close(server->account);
+    td_table_free(&server->grants);
     td_table_free(&server->routes);
     td_table_free(&server->modules);
     td_table_free(&server->lines);

@@ -2,31 +2,12 @@
 #ifndef TD_SERVER_SERVER_H
 #define TD_SERVER_SERVER_H
 
+#include "proto/server/settings.h"
 #include "runtime/base/text.h"
-
-/* docs/protocol.md lists the defaults. */
-typedef struct td_server_limits {
-    size_t sessions;
-    size_t pending_requests; /* of one session */
-    size_t arrays;           /* of one session */
-    size_t unread_replies;   /* of one session, which ends past this */
-    size_t frame_bytes;
-    size_t call_heap_bytes; /* for a call's strings, lists and frames */
-    uint32_t call_depth;
-    uint64_t budget; /* exec units of one call */
-    double default_lease, longest_lease;
-} td_server_limits;
-
-td_server_limits td_server_default_limits(void);
-
-typedef struct td_server_options {
-    int threads;   /* of the cpu device; 0 is one for each core */
-    bool insecure; /* allows endpoints that anybody can connect to */
-    td_server_limits limits;
-} td_server_options;
 
 typedef struct td_server td_server;
 
+/* The texts of `options` must outlive the server. It does not listen yet. */
 TD_MUST_USE td_status td_server_create(const td_server_options *options, td_server **out,
                                        td_error *error);
 
@@ -34,11 +15,21 @@ TD_MUST_USE td_status td_server_create(const td_server_options *options, td_serv
 TD_MUST_USE td_status td_server_listen(td_server *server, const char *endpoint, td_text *actual,
                                        td_error *error);
 
-/* Serves on this thread until td_server_stop, then removes its socket files. */
+/* Serves Prometheus metrics over HTTP at HOST:PORT, and appends their URL to `actual`. */
+TD_MUST_USE td_status td_server_publish_metrics(td_server *server, const char *address,
+                                                td_text *actual, td_error *error);
+
+/* Serves on this thread until it has been stopped or has drained, then removes its socket files. */
 void td_server_run(td_server *server);
 
-/* Safe on any thread and in a signal handler. */
+/* These three are safe on any thread and in a signal handler. */
 void td_server_stop(td_server *server);
+
+/* Takes no new work, and stops once the rest is done or the time to drain is over. */
+void td_server_drain(td_server *server);
+
+/* Reads the allowed keys again. If the file has a mistake, the log says so and nothing changes. */
+void td_server_reload(td_server *server);
 
 /* Cancels all work and waits for it to end. Accepts NULL. */
 void td_server_destroy(td_server *server);

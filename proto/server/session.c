@@ -2,55 +2,77 @@
 #include "proto/server/job.h"
 
 #include <math.h>
-#include <unistd.h>
+#include <sodium.h>
 
-td_status td_session_open(td_server *server, const td_route *route, double lease, td_session **out,
+static td_status admit(td_server *server, const td_user *user, td_error *error) {
+    if (!user)
+        return td_fail(error, TD_PERMISSION_DENIED, "the server does not allow this key");
+    if (server->routes.count >= server->options.total_connections)
+        return td_fail(error, TD_LIMIT_EXCEEDED, "the server has %zu clients, which is its limit",
+                       server->routes.count);
+    if (user->account && user->session_count >= user->limits.connections)
+        return td_fail(error, TD_LIMIT_EXCEEDED, "this key has %zu clients, which is its limit",
+                       user->session_count);
+    return TD_OK;
+}
+
+static void free_session(td_session *session) {
+    if (session->account != session->user->account)
+        td_account_close(session->account);
+    td_table_free(&session->jobs);
+    td_free(session);
+}
+
+td_status td_session_open(td_server *server, const td_peer *peer, double lease, td_session **out,
                           td_error *error) {
-    const td_server_limits *limits = &server->options.limits;
+    const td_route *route = &peer->route;
     td_session *session = td_table_get(&server->routes, route->bytes, route->size);
     if (session)
-        td_session_end(session);
-    if (server->routes.count >= limits->sessions)
-        return td_fail(error, TD_LIMIT_EXCEEDED, "the server has %zu clients, which is its limit",
-                       limits->sessions);
+        td_session_end(session, "said hello again");
+    td_user *user = td_users_find(&server->users, peer->identity);
+    TD_TRY(admit(server, user, error));
     session = td_new(td_session, 1);
-    if (!session || getentropy(session->secret, sizeof session->secret) ||
-        !td_table_put(&server->routes, route->bytes, route->size, session)) {
-        td_free(session);
+    if (!session)
+        return td_out_of_memory(error);
+    session->user = user;
+    session->account = user->account
+                           ? user->account
+                           : td_account_open(server->account, user->limits.memory, "this client");
+    if (!session->account || !td_table_put(&server->routes, route->bytes, route->size, session)) {
+        free_session(session);
         return td_out_of_memory(error);
     }
+    randombytes_buf(session->secret, sizeof session->secret);
     session->server = server;
     session->route = *route;
-    session->lease = fmin(lease > 0 ? lease : limits->default_lease, limits->longest_lease);
+    session->lease = fmin(lease > 0 ? lease : server->options.lease, server->options.longest_lease);
     session->expiry = td_now() + session->lease;
     TAILQ_INIT(&session->ready);
     LIST_INSERT_HEAD(&server->sessions, session, link);
+    user->session_count++;
     td_server_sweep_by(server, session->expiry);
+    td_log(&server->options, TD_LOG_INFO, "%s connected", user->name);
     *out = session;
     return TD_OK;
 }
 
-/* Takes the same time however many bytes match. */
-static bool knows_secret(const td_session *session, const td_datum *claim) {
-    if (claim->size != sizeof session->secret)
-        return false;
-    volatile uint8_t difference = 0;
-    for (size_t i = 0; i < sizeof session->secret; i++)
-        difference |= session->secret[i] ^ (uint8_t)claim->data[i];
-    return difference == 0;
+static bool speaks_for(const td_session *session, const td_peer *peer, const td_datum *claim) {
+    return claim->size == sizeof session->secret &&
+           sodium_memcmp(session->secret, claim->data, sizeof session->secret) == 0 &&
+           td_users_find(&session->server->users, peer->identity) == session->user;
 }
 
-td_status td_session_find(td_server *server, const td_route *route, td_message *message,
+td_status td_session_find(td_server *server, const td_peer *peer, td_message *message,
                           td_session **out, td_error *error) {
     const td_datum *claim = td_get(message, &message->header, "session", TD_DATUM_BIN);
     TD_TRY(td_message_check(message, error));
     if (!claim)
         return td_fail(error, TD_PROTOCOL_ERROR, "the header lacks \"session\"; say hello first");
-    td_session *session = td_table_get(&server->routes, route->bytes, route->size);
-    if (!session || !knows_secret(session, claim))
+    td_session *session = td_table_get(&server->routes, peer->route.bytes, peer->route.size);
+    if (!session || !speaks_for(session, peer, claim))
         return td_fail(error, TD_CONNECTION_LOST,
-                       "the server does not know this session: its lease ran out, or the server "
-                       "was restarted; connect again");
+                       "the server does not know this session: its lease ran out, its key is no "
+                       "longer allowed, or the server was restarted; connect again");
     /* An earlier grace may have put the next sweep later than this. */
     session->expiry = td_now() + session->lease;
     td_server_sweep_by(server, session->expiry);
@@ -58,20 +80,21 @@ td_status td_session_find(td_server *server, const td_route *route, td_message *
     return TD_OK;
 }
 
-void td_session_end(td_session *session) {
+void td_session_end(td_session *session, const char *reason) {
+    td_log(&session->server->options, TD_LOG_INFO, "%s %s", session->user->name, reason);
+    session->user->session_count--;
     session->ended = true;
     td_table_remove(&session->server->routes, session->route.bytes, session->route.size);
     LIST_REMOVE(session, link);
     for (size_t i = 0; i < session->jobs.capacity; i++)
         if (session->jobs.entries[i].key)
-            td_job_cancel(session->jobs.entries[i].value);
-    td_holdings_clear(session);
+            td_job_cancel(session->jobs.entries[i].value, NULL);
+    td_arrays_clear(session);
+    td_modules_clear(session);
     td_session_collect(session);
 }
 
 void td_session_collect(td_session *session) {
-    if (!session->ended || session->jobs.count > 0)
-        return;
-    td_table_free(&session->jobs);
-    td_free(session);
+    if (session->ended && session->jobs.count == 0)
+        free_session(session);
 }

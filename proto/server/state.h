@@ -6,8 +6,10 @@
 #define TD_SERVER_STATE_H
 
 #include "proto/server/listen.h"
+#include "proto/server/log.h"
 #include "proto/server/order.h"
 #include "proto/server/server.h"
+#include "proto/server/users.h"
 #include "proto/wire/bell.h"
 #include "proto/wire/values.h"
 #include "sched/sched.h"
@@ -25,6 +27,8 @@ typedef struct td_litter {
 
 typedef struct td_session {
     td_server *server;
+    td_user *user;
+    td_account *account; /* its key's, or else its own */
     td_route route;
     uint8_t secret[TD_WIRE_SESSION_BYTES];
     double lease, expiry;
@@ -44,8 +48,27 @@ typedef struct td_session {
 
 typedef struct td_handle_slot {
     struct td_resident *array; /* NULL while free */
-    uint32_t generation, next_free;
+    uint64_t age;
+    uint32_t next_free;
 } td_handle_slot;
+
+/* A socket with a thread of its own, which closes it when the context ends. */
+typedef struct td_service {
+    void *socket;
+    pthread_t thread;
+} td_service;
+
+typedef struct td_server_counts {
+    uint64_t calls, received_bytes, sent_bytes, refused_connections, expired_leases;
+    uint64_t errors[TD_STATUS_COUNT];
+    double work_seconds;
+} td_server_counts;
+
+/* The sender of a message. */
+typedef struct td_peer {
+    td_route route;
+    char identity[sizeof(td_key)]; /* as the gate gave it */
+} td_peer;
 
 struct td_server {
     td_server_options options;
@@ -53,18 +76,28 @@ struct td_server {
     void *context, *socket;
     td_bell bell;
     TD_VECTOR(td_socket_file) files;
-    atomic_bool stopping;
+    td_service gate, metrics;
+    td_key secret_key;   /* "" for none */
+    td_account *account; /* the parent of all clients' */
+    double started;
+    atomic_bool stopping, drain_wanted, reload_wanted;
 
     pthread_mutex_t lock;
     bool polling;      /* the reading thread waits for the bell */
     double next_sweep; /* for leases and deadlines */
 
+    bool draining;
+    size_t job_count;
+    td_server_counts counts;
+
+    td_users users;
     td_table routes; /* to td_session */
     LIST_HEAD(, td_session) sessions;
     td_table modules; /* hash to td_shared_module */
     TD_VECTOR(td_handle_slot) slots;
     uint32_t first_free; /* a slot's index plus 1, or 0 */
-    uint32_t epoch;      /* the first generation, so that another server's handles do not fit */
+    uint64_t first_age;  /* random, so that another server's handles do not fit */
+    td_table grants;     /* token to loan */
     td_table lines;      /* see order.h */
 
     TAILQ_HEAD(, td_session) turns; /* of those with a job that may run now */
@@ -86,29 +119,56 @@ TD_MUST_USE td_status td_server_send(td_server *server, const td_route *route, t
 void td_server_send_error(td_server *server, const td_route *route, uint64_t id,
                           const td_error *error);
 
+/* Binds a new socket and starts `run` with the server as its argument. `actual` may be NULL. */
+TD_MUST_USE td_status td_service_start(td_server *server, td_service *service, int type,
+                                       const char *endpoint, void *(*run)(void *), td_text *actual,
+                                       td_error *error);
+
+/* ---- gate.c ---- */
+
+TD_MUST_USE td_status td_gate_start(td_server *server, td_error *error);
+
+/* ---- status.c ---- */
+
+typedef struct td_metric {
+    const char *name, *label, *help; /* `label` is NULL if it has just one sample */
+} td_metric;
+
+typedef struct td_sample {
+    const td_metric *metric;
+    char of[72]; /* the label's value */
+    double value;
+} td_sample;
+
+typedef TD_VECTOR(td_sample) td_samples;
+
+/* Appends the samples that `viewer` may see, or all for NULL, by metric. False without memory. */
+TD_MUST_USE bool td_server_sample(td_server *server, const td_user *viewer, td_samples *out);
+
 /* ---- requests.c ---- */
 
 /* Answers an opened message or makes a job of it, which takes the message over. */
-TD_MUST_USE td_status td_server_handle(td_server *server, const td_route *route,
-                                       td_message *message, td_error *error);
+TD_MUST_USE td_status td_server_handle(td_server *server, const td_peer *peer, td_message *message,
+                                       td_error *error);
 
 /* ---- session.c ---- */
 
 /* A `lease` of 0 is the default. Ends the session that had the route before. */
-TD_MUST_USE td_status td_session_open(td_server *server, const td_route *route, double lease,
+TD_MUST_USE td_status td_session_open(td_server *server, const td_peer *peer, double lease,
                                       td_session **out, td_error *error);
 
 /* Checks the message's secret, and renews the lease. */
-TD_MUST_USE td_status td_session_find(td_server *server, const td_route *route, td_message *message,
+TD_MUST_USE td_status td_session_find(td_server *server, const td_peer *peer, td_message *message,
                                       td_session **out, td_error *error);
 
-/* Cancels its jobs and lets go of all that it holds. Unless it has jobs, it is freed. */
-void td_session_end(td_session *session);
+/* Cancels its jobs and lets go of all that it holds. Unless it has jobs, it is freed. `reason` is
+ * for the log. */
+void td_session_end(td_session *session, const char *reason);
 
 /* Frees it if it has ended and has no jobs. */
 void td_session_collect(td_session *session);
 
-/* ---- holdings.c: modules, by hash in hexadecimal, and resident arrays, by handle ---- */
+/* ---- modules.c: by hash in hexadecimal ---- */
 
 /* Counts one more load by the session. If the server lacks the module, takes over *fresh and sets
  * it to NULL; with no `fresh` that is TD_NOT_FOUND. */
@@ -122,15 +182,6 @@ TD_MUST_USE td_status td_module_held(td_session *session, const char *hash, td_i
 /* Undoes one td_module_hold. */
 void td_module_unhold(td_session *session, const char *hash);
 
-/* Takes over the tensor, unless it fails. */
-TD_MUST_USE td_status td_array_add(td_session *session, td_tensor *tensor, uint64_t *handle,
-                                   td_error *error);
-TD_MUST_USE td_status td_array_find(td_session *session, uint64_t handle, const td_tensor **out,
-                                    td_error *error);
-
-/* The handle must be one that td_array_find accepts. */
-void td_array_remove(td_session *session, uint64_t handle);
-
-void td_holdings_clear(td_session *session);
+void td_modules_clear(td_session *session);
 
 #endif

@@ -30,10 +30,10 @@ bool td_call_attempt(td_job *job, const td_module *module) {
     if (job->options.report || job->argument_count > ATTEMPT_ARGUMENTS || has_tensors(signature) ||
         (strcmp(device, "auto") != 0 && strcmp(device, "cpu") != 0))
         return false;
-    job->heap.limit = TD_MIN(ATTEMPT_BYTES, job->server->options.limits.call_heap_bytes);
+    job->heap.limit = TD_MIN(ATTEMPT_BYTES, job->limits.call_memory);
     td_call_options options = {.heap = &job->heap,
                                .budget = TD_MIN(ATTEMPT_UNITS, job->options.budget),
-                               .max_depth = job->server->options.limits.call_depth};
+                               .max_depth = (uint32_t)job->limits.call_depth};
     td_error ignored;
     td_value *arguments, result;
     td_call *call = NULL;
@@ -51,16 +51,15 @@ bool td_call_attempt(td_job *job, const td_module *module) {
 }
 
 static td_status start_task(td_job *job, const td_signature *signature, td_error *error) {
-    const td_server_limits *limits = &job->server->options.limits;
-    job->heap.limit = limits->call_heap_bytes;
+    job->heap.limit = job->limits.call_memory;
     td_value *arguments;
     TD_TRY(td_arguments_import(job, signature, &arguments, error));
     td_task_options options = {.device = job->options.device,
                                .strict = job->options.strict,
                                .report = job->options.report,
-                               .native = !job->server->options.insecure,
+                               .native = job->rights & TD_RIGHT_NATIVE,
                                .budget = job->options.budget,
-                               .max_depth = limits->call_depth,
+                               .max_depth = (uint32_t)job->limits.call_depth,
                                .heap = &job->heap,
                                .stop = &job->stop};
     return td_task_create(job->instance, job->function, arguments, &options, &job->task, error);
@@ -108,7 +107,8 @@ static td_status answer_result(td_job *job, td_writer *reply, td_error *error) {
     size_t added = 0;
     while (status == TD_OK && added < job->kept.count) {
         td_kept *kept = &job->kept.items[added];
-        status = td_array_add(job->session, kept->tensor, &kept->item->array.handle, error);
+        status = td_array_add(job->session, kept->tensor, kept->source, &kept->item->array.handle,
+                              error);
         if (status == TD_OK)
             job->kept.items[added++].tensor = NULL;
     }
@@ -117,8 +117,10 @@ static td_status answer_result(td_job *job, td_writer *reply, td_error *error) {
         td_put_result(reply, &job->result, job->options.report);
         status = td_writer_check(reply, error);
     }
+    td_error unused; /* the handles are fresh, so freeing them cannot fail */
     while (status != TD_OK && added > 0)
-        td_array_remove(job->session, job->kept.items[--added].item->array.handle);
+        if (td_array_free(job->session, job->kept.items[--added].item->array.handle, &unused))
+            break;
     return status;
 }
 
@@ -139,7 +141,7 @@ static td_status run_upload(td_job *job, bool *finished, td_error *error) {
 
 static td_status run_download(td_job *job, bool *finished, td_error *error) {
     *finished = true;
-    return td_tensor_export(job, job->borrowed.items[0], &job->result.value, error);
+    return td_tensor_export(job, job->borrowed.items[0]->tensor, &job->result.value, error);
 }
 
 const td_job_kind td_upload_job = {run_upload, answer_result};

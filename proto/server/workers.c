@@ -81,7 +81,8 @@ static void hurry(td_job *job) {
         wake_one(job->server);
 }
 
-void td_job_cancel(td_job *job) {
+void td_job_cancel(td_job *job, td_status (*explain)(td_error *error)) {
+    job->explain_cancel = explain;
     job->stop.cancelled = true;
     hurry(job);
 }
@@ -106,7 +107,7 @@ static bool claim_storages(td_job *job) {
     bool claimed = job->ticket.claims != NULL;
     for (size_t i = 0; claimed && i < job->borrowed.count; i++)
         claimed = td_ticket_claim(&job->server->lines, &job->ticket,
-                                  td_tensor_describe(job->borrowed.items[i]).storage);
+                                  td_tensor_describe(job->borrowed.items[i]->tensor).storage);
     return claimed;
 }
 
@@ -114,14 +115,22 @@ td_status td_job_submit(td_job *job, td_error *error) {
     td_session *session = job->session;
     td_server *server = job->server;
     uint64_t id = job->message.id;
-    if (session->jobs.count >= server->options.limits.pending_requests)
+    if (session->jobs.count >= job->limits.pending_requests)
         return td_fail(error, TD_LIMIT_EXCEEDED,
                        "this client has %zu unfinished requests, which is the limit",
                        session->jobs.count);
+    job->deposit = sizeof *job + job->message.bytes + job->message.arena.used;
+    if (!td_account_charge(session->account, job->deposit))
+        return td_out_of_memory(error);
     if (!claim_storages(job) || !td_table_put(&session->jobs, &id, sizeof id, job)) {
+        td_account_refund(session->account, job->deposit);
         td_ticket_return(&server->lines, &job->ticket, unblock);
         return td_out_of_memory(error);
     }
+    server->job_count++;
+    if (job->limits.timeout > 0 &&
+        !(job->options.timeout > 0 && job->options.timeout < job->limits.timeout))
+        job->options.timeout = job->limits.timeout;
     if (job->options.timeout > 0) {
         job->stop.deadline = td_now() + job->options.timeout;
         td_server_sweep_by(server, job->stop.deadline);
@@ -136,10 +145,15 @@ static void end_task(td_job *job) {
     job->task = NULL;
 }
 
+void td_job_return_arrays(td_job *job) {
+    for (size_t i = 0; i < job->borrowed.count; i++)
+        td_borrowing_end(job->borrowed.items[i]);
+}
+
 void td_job_clear(td_job *job) {
     end_task(job);
     for (size_t i = 0; i < job->borrowed.count; i++)
-        td_tensor_release(job->borrowed.items[i]);
+        td_tensor_release(job->borrowed.items[i]->tensor);
     for (size_t i = 0; i < job->kept.count; i++)
         td_tensor_release(job->kept.items[i].tensor);
     if (job->snapshots)
@@ -161,14 +175,22 @@ static td_status answer(td_job *job, td_error *error) {
 static void finish(td_job *job, td_status status, td_error *error) {
     td_session *session = job->session;
     td_server *server = job->server;
+    if (status == TD_CANCELLED && job->explain_cancel)
+        status = job->explain_cancel(error);
+    if (status == TD_DEVICE_LOST || status == TD_INTERNAL_ERROR)
+        td_log(&server->options, TD_LOG_WARNING, "%s", error->message);
     if (!session->ended && status == TD_OK)
         status = answer(job, error);
     if (!session->ended && status != TD_OK)
         td_server_send_error(server, &session->route, job->message.id, error);
     td_ticket_return(&server->lines, &job->ticket, unblock);
     td_table_remove(&session->jobs, &job->message.id, sizeof job->message.id);
+    td_job_return_arrays(job);
+    td_account_refund(session->account, job->deposit);
     offer_turn(session);
     td_session_collect(session);
+    if (--server->job_count == 0 && server->draining)
+        td_bell_ring(&server->bell);
     pthread_mutex_unlock(&server->lock);
     td_job_clear(job);
     td_message_free(&job->message);
@@ -191,14 +213,24 @@ static void run_next(td_server *server) {
 
     td_error error;
     bool finished = false;
+    double start = td_now();
+    /* The message's tensors are about to move into memory that is charged in its turn. */
+    size_t moving = TD_MIN(job->message.bytes, job->deposit);
+    td_account_refund(session->account, moving);
+    job->deposit -= moving;
+    job->message.bytes = 0;
+    td_account_switch(session->account);
     td_status status = td_stop_check(&job->stop, &error);
     if (status == TD_OK)
         status = job->kind->run(job, &finished, &error);
     finished |= status != TD_OK;
     if (finished)
         end_task(job); /* it has its storages until then */
+    td_account_switch(NULL);
+    double seconds = td_now() - start;
 
     pthread_mutex_lock(&server->lock);
+    server->counts.work_seconds += seconds;
     session->running--;
     if (finished) {
         finish(job, status, &error);

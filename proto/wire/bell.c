@@ -11,13 +11,14 @@
 #include <unistd.h>
 #include <zmq.h>
 
-td_status td_bell_open(void *socket, td_bell *out, td_error *error) {
-    td_bell bell;
-    size_t size = sizeof bell.socket_fd;
-    if (zmq_getsockopt(socket, ZMQ_FD, &bell.socket_fd, &size) ||
-        (bell.event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0)
+td_status td_bell_attach(td_bell *bell, void *socket, td_error *error) {
+    td_bell moved = *bell;
+    size_t size = sizeof moved.socket_fd;
+    if (zmq_getsockopt(socket, ZMQ_FD, &moved.socket_fd, &size) ||
+        (bell->event_fd == bell->socket_fd &&
+         (moved.event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)) < 0))
         return td_fail(error, TD_IO_ERROR, "cannot make a descriptor: %s", strerror(errno));
-    *out = bell;
+    *bell = moved;
     return TD_OK;
 }
 

@@ -11,7 +11,8 @@ typedef struct td_bell {
     int socket_fd, event_fd;
 } td_bell;
 
-TD_MUST_USE td_status td_bell_open(void *socket, td_bell *out, td_error *error);
+/* Opens a zeroed bell, or moves an open one to another socket. */
+TD_MUST_USE td_status td_bell_attach(td_bell *bell, void *socket, td_error *error);
 
 /* Accepts a zeroed bell. */
 void td_bell_close(td_bell *bell);

@@ -1,4 +1,4 @@
-/* The wire forms of devices and of modules' signatures. */
+/* The wire forms of devices, of the status and of modules' signatures. */
 #include "proto/wire/catalog.h"
 
 /* Finds an array, and makes room for what is read from its items. */
@@ -51,6 +51,32 @@ td_remote_devices td_get_devices(td_message *message) {
         notes[i] = td_datum_text(message, &nodes[i], "notes");
     out.devices = devices;
     out.notes = notes;
+    return out;
+}
+
+void td_put_status(td_writer *writer, const td_remote_status *status) {
+    td_put_text(writer, "server", status->server);
+    td_put_array(writer, "figures", status->count);
+    for (const td_remote_figure *at = status->figures; at < status->figures + status->count; at++) {
+        size_t outer = td_put_open(writer, NULL);
+        td_put_text(writer, "name", at->name);
+        if (at->of)
+            td_put_text(writer, "of", at->of);
+        td_put_real(writer, "value", at->value);
+        td_put_close(writer, outer);
+    }
+}
+
+td_remote_status td_get_status(td_message *message) {
+    const td_datum *header = &message->header, *items;
+    td_remote_status out = {td_get_text(message, header, "server", "")};
+    td_remote_figure *figures =
+        get_list(message, header, "figures", sizeof *figures, &items, &out.count);
+    for (size_t i = 0; i < out.count; i++)
+        figures[i] = (td_remote_figure){td_get_text(message, &items[i], "name", ""),
+                                        td_get_text(message, &items[i], "of", NULL),
+                                        td_get_seconds(message, &items[i], "value")};
+    out.figures = figures;
     return out;
 }
 

@@ -39,6 +39,7 @@ bool td_message_receive(void *socket, td_route *route, td_message *out) {
                               TD_WIRE_MAX_FRAMES);
         } else if (out->status == TD_OK && td_vector_reserve(&out->frames, 1)) {
             zmq_msg_t *kept = &out->frames.items[out->frames.count++];
+            out->bytes += zmq_msg_size(&frame);
             zmq_msg_init(kept);
             zmq_msg_move(kept, &frame);
         } else {
@@ -103,6 +104,14 @@ void *td_message_allocate(td_message *message, size_t count, size_t size) {
 td_status td_message_check(const td_message *message, td_error *error) {
     td_status status = message->status;
     return status == TD_OK ? TD_OK : td_fail(error, status, "%s", message->problem);
+}
+
+td_status td_message_check_size(size_t bytes, uint64_t limit, td_error *error) {
+    if (bytes <= limit)
+        return TD_OK;
+    return td_fail(error, TD_LIMIT_EXCEEDED,
+                   "the request has %zu bytes, and the server's message_size is %" PRIu64, bytes,
+                   limit);
 }
 
 td_status td_message_finish(td_message *message, td_error *error) {

@@ -19,6 +19,7 @@ typedef struct td_route {
 /* Zero is empty. All that is read from a message lives in its arena. */
 typedef struct td_message {
     td_frames frames; /* the header is the first */
+    size_t bytes;     /* of all the frames, as they arrived */
     size_t next_frame;
     td_arena arena;
     td_datum header;
@@ -58,7 +59,10 @@ void *td_message_allocate(td_message *message, size_t count, size_t size);
 
 TD_MUST_USE td_status td_message_check(const td_message *message, td_error *error);
 
-/* The same, when all has been read: frames that nothing claimed are an error too. */
+/* Against the limit that a server gives a client. */
+TD_MUST_USE td_status td_message_check_size(size_t bytes, uint64_t limit, td_error *error);
+
+/* As td_message_check, when all has been read: frames that nothing claimed are an error too. */
 TD_MUST_USE td_status td_message_finish(td_message *message, td_error *error);
 
 /* ---- Raw bytes ---- */

@@ -12,8 +12,8 @@ static void close_client(PyObject *capsule) {
 
 static PyObject *connect_client(PyObject *Py_UNUSED(self), PyObject *arguments) {
     td_client_options options = {0};
-    if (!PyArg_ParseTuple(arguments, "zsid:connect", &options.endpoint, &options.program,
-                          &options.threads, &options.timeout))
+    if (!PyArg_ParseTuple(arguments, "zsidzz:connect", &options.endpoint, &options.program,
+                          &options.threads, &options.timeout, &options.key, &options.server_key))
         return NULL;
     td_client *client;
     td_error error;
@@ -22,11 +22,16 @@ static PyObject *connect_client(PyObject *Py_UNUSED(self), PyObject *arguments) 
     if (status != TD_OK)
         return td_python_raise(&error);
     PyObject *capsule = PyCapsule_New(client, TD_CLIENT_CAPSULE, close_client);
-    if (!capsule) {
+    if (!capsule)
         td_client_close(client);
+    return capsule;
+}
+
+static PyObject *whereabouts(PyObject *Py_UNUSED(self), PyObject *capsule) {
+    td_client *client;
+    if (!td_python_client(capsule, &client))
         return NULL;
-    }
-    return Py_BuildValue("Nsi", capsule, td_client_endpoint(client), td_client_server_pid(client));
+    return Py_BuildValue("si", td_client_endpoint(client), td_client_server_pid(client));
 }
 
 static PyObject *disconnect(PyObject *Py_UNUSED(self), PyObject *capsule) {
@@ -62,6 +67,25 @@ static PyObject *devices(PyObject *Py_UNUSED(self), PyObject *capsule) {
         td_python_append(&notes, td_python_text(list->notes[i]));
     td_remote_devices_free(list);
     return Py_BuildValue("NN", rows, notes);
+}
+
+static PyObject *report_status(PyObject *Py_UNUSED(self), PyObject *capsule) {
+    td_client *client;
+    if (!td_python_client(capsule, &client))
+        return NULL;
+    td_remote_status *report;
+    td_error error;
+    td_status status;
+    TD_WITHOUT_GIL(status = td_client_status(client, &report, &error));
+    if (status != TD_OK)
+        return td_python_raise(&error);
+    PyObject *rows = PyList_New(0);
+    for (const td_remote_figure *at = report->figures; rows && at < report->figures + report->count;
+         at++)
+        td_python_append(&rows, Py_BuildValue("szd", at->name, at->of, at->value));
+    PyObject *result = Py_BuildValue("sN", report->server, rows);
+    td_remote_status_free(report);
+    return result;
 }
 
 static PyObject *describe_shape(const td_remote_parameter *parameter) {
@@ -129,8 +153,10 @@ static PyObject *load(PyObject *Py_UNUSED(self), PyObject *arguments) {
 bool td_python_add_client(PyObject *extension) {
     static PyMethodDef functions[] = {
         {"connect", connect_client, METH_VARARGS},
+        {"whereabouts", whereabouts, METH_O},
         {"disconnect", disconnect, METH_O},
         {"devices", devices, METH_O},
+        {"status", report_status, METH_O},
         {"load", load, METH_VARARGS},
         {0},
     };

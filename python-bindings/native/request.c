@@ -95,15 +95,50 @@ static PyObject *upload(PyObject *Py_UNUSED(self), PyObject *arguments) {
     return result;
 }
 
-static PyObject *download(PyObject *Py_UNUSED(self), PyObject *arguments) {
+typedef td_status array_operation(td_client *, uint64_t, td_request **, td_error *);
+
+static PyObject *start_on_array(array_operation *operation, PyObject *arguments) {
     td_client *client;
     unsigned long long handle;
-    if (!PyArg_ParseTuple(arguments, "O&K:download", td_python_client, &client, &handle))
+    if (!PyArg_ParseTuple(arguments, "O&K", td_python_client, &client, &handle))
         return NULL;
     td_request *request = NULL;
     td_error error;
     td_status status;
-    TD_WITHOUT_GIL(status = td_client_download(client, handle, &request, &error));
+    TD_WITHOUT_GIL(status = operation(client, handle, &request, &error));
+    return wrap(status, request, NULL, &error);
+}
+
+static PyObject *download(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    return start_on_array(td_client_download, arguments);
+}
+
+static PyObject *revoke_loans(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    return start_on_array(td_client_revoke, arguments);
+}
+
+static PyObject *share(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_client *client;
+    unsigned long long handle;
+    int write;
+    if (!PyArg_ParseTuple(arguments, "O&Kp:share", td_python_client, &client, &handle, &write))
+        return NULL;
+    td_request *request = NULL;
+    td_error error;
+    td_status status;
+    TD_WITHOUT_GIL(status = td_client_share(client, handle, write, &request, &error));
+    return wrap(status, request, NULL, &error);
+}
+
+static PyObject *open_array(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_client *client;
+    const char *token;
+    if (!PyArg_ParseTuple(arguments, "O&s:open", td_python_client, &client, &token))
+        return NULL;
+    td_request *request = NULL;
+    td_error error;
+    td_status status;
+    TD_WITHOUT_GIL(status = td_client_open(client, token, &request, &error));
     return wrap(status, request, NULL, &error);
 }
 
@@ -191,6 +226,9 @@ bool td_python_add_requests(PyObject *extension) {
         {"upload", upload, METH_VARARGS},
         {"download", download, METH_VARARGS},
         {"free", free_array, METH_VARARGS},
+        {"share", share, METH_VARARGS},
+        {"open", open_array, METH_VARARGS},
+        {"revoke", revoke_loans, METH_VARARGS},
         {"finish", finish, METH_VARARGS},
         {"cancel", cancel, METH_O},
         {"watch", watch, METH_O},

@@ -107,6 +107,20 @@ class Array(Members):
         """Releases the array now. Calls and operations that were started with it still finish."""
         self._client._recorder.release(self._held)
 
+    def share(self, write: bool = False) -> str:
+        """Lends the array until it is revoked or freed. Any client can `open` the token."""
+        client = self._client
+        client._recorder.expose(others_write=write)
+        token: str = client._finish(
+            _native.share(client._connection, self._handle_for(client), write)
+        )
+        return token
+
+    def revoke(self) -> None:
+        """Ends the loans of this array, and the borrowers' calls that use it."""
+        client = self._client
+        client._finish(_native.revoke(client._connection, self._handle_for(client)))
+
     def __del__(self) -> None:
         self._client._recorder.forget(self._held)
 

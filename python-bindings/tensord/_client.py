@@ -57,14 +57,30 @@ class _Maker:
 class Client:
     """A connection to a server, made by `connect`. Any number of threads may use it at once."""
 
-    def __init__(self, endpoint: str | None, threads: int, timeout: float) -> None:
-        self._connection, self.endpoint, pid = _native.connect(
-            endpoint, _program.PATH, threads, timeout
-        )
-        self.server_pid = pid or None
+    def __init__(
+        self,
+        endpoint: str | None,
+        threads: int,
+        timeout: float,
+        keys: tuple[str | None, str | None],
+    ) -> None:
+        self._connection = _native.connect(endpoint, _program.PATH, threads, timeout, *keys)
+        self._disconnect = weakref.finalize(self, _native.disconnect, self._connection)
+        self._start_afresh()
+        _everyone.add(self)
+
+    def _start_afresh(self) -> None:
         self._completer = Completer(self._connection)
         self._recorder = Recorder(self._connection)
-        self._disconnect = weakref.finalize(self, _native.disconnect, self._connection)
+
+    @property
+    def endpoint(self) -> str:
+        return _native.whereabouts(self._connection)[0]
+
+    @property
+    def server_pid(self) -> int | None:
+        """Of a private server."""
+        return _native.whereabouts(self._connection)[1] or None
 
     @property
     def closed(self) -> bool:
@@ -87,6 +103,23 @@ class Client:
     def device_notes(self) -> list[str]:
         """For each kind of device that the server lacks: why, and what to install."""
         return _native.devices(self._connection)[1]
+
+    def status(self) -> dict[str, Any]:
+        """The server's figures, as `tensord status --json` prints them."""
+        server, rows = _native.status(self._connection)
+        figures: dict[str, Any] = {"server": server}
+        for name, about, value in rows:
+            group = figures if about is None else figures.setdefault(name, {})
+            group[about or name] = int(value) if value.is_integer() else value
+        return figures
+
+    def open(self, token: str) -> Array:
+        """Borrows the array whose `share` gave this token."""
+        if not isinstance(token, str) or "\0" in token:
+            raise InvalidArgument(f"a token is the str that Array.share returns, not {token!r}")
+        self._recorder.expose(others_write=True)
+        array: Array = self._finish(_native.open(self._connection, token))
+        return array
 
     def load(self, source: Source) -> Module:
         """Loads a .onnx, .vbc or .vasm file, an ONNX model, or the bytes of a module or model."""
@@ -143,7 +176,7 @@ def _pushed(stack: _Stack, client: Client) -> _Stack:
 
 
 class _Clients:
-    """The clients of this process. A forked child starts with none, as it cannot use them."""
+    """The clients that `current_client` chooses from, besides those of the context."""
 
     def __init__(self) -> None:
         self.connected: _Stack = ()
@@ -153,22 +186,38 @@ class _Clients:
 
 _stack: ContextVar[_Stack] = ContextVar("tensord clients", default=())
 _clients = _Clients()
+_everyone: weakref.WeakSet[Client] = weakref.WeakSet()
 
 
-def _forget_clients() -> None:
-    global _clients
-    _clients = _Clients()
-    _stack.set(())
+def _after_fork() -> None:
+    """Locks, threads and recorded operations were the parent's."""
+    _clients.lock = threading.RLock()
+    for client in _everyone:
+        client._start_afresh()
 
 
-os.register_at_fork(after_in_child=_forget_clients)
+os.register_at_fork(after_in_child=_after_fork)
+
+
+_Key: TypeAlias = str | bytes | os.PathLike[str] | None
+
+
+def _spell(key: _Key) -> str | None:
+    return None if key is None else os.fsdecode(key)
 
 
 def connect(
-    endpoint: str | None = None, *, threads: int | None = None, timeout: float | None = None
+    endpoint: str | None = None,
+    *,
+    key: _Key = None,
+    server_key: _Key = None,
+    threads: int | None = None,
+    timeout: float | None = None,
 ) -> Client:
     """Connects to "ipc://PATH" or "tcp://HOST:PORT", or else starts a private server.
 
+    key, server_key: for TCP, your secret key and the server's public one, each as a file from
+        `tensord keygen` or as the key itself; by default TENSORD_KEY and TENSORD_SERVER_KEY.
     threads: for a private server's cpu device; by default one for each core.
     timeout: the seconds to wait for the server's first answer.
     """
@@ -176,7 +225,7 @@ def connect(
         raise InvalidArgument("threads must be at least 1, and is only for a private server")
     if timeout is not None and not timeout > 0:
         raise InvalidArgument(f"timeout must be a positive number or None, not {timeout!r}")
-    client = Client(endpoint, threads or 0, timeout or 0.0)
+    client = Client(endpoint, threads or 0, timeout or 0.0, (_spell(key), _spell(server_key)))
     _stack.set(_pushed(_stack.get(), client))
     with _clients.lock:
         _clients.connected = _pushed(_clients.connected, client)

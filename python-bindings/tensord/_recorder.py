@@ -57,6 +57,7 @@ class Recorder:
         self._devices = {"cpu": "cpu"}
         self._device = "cpu"
         self._site: Hashable = None
+        self._others_read = self._others_write = False
         self._reset()
 
     def _reset(self) -> None:
@@ -97,7 +98,12 @@ class Recorder:
                 self._send()
                 result = self._emit(definition, args, kwargs)
             arrays = substitute(result, Tensor, lambda tensor: self._array(client, tensor))
-            if self._tape.may_fault:
+            if (
+                self._tape.may_fault
+                or self._others_write
+                or (self._others_read
+                and self._tape.writes)
+            ):
                 self._send()
             return arrays
 
@@ -138,6 +144,13 @@ class Recorder:
     def flush(self) -> None:
         """Returns once everything recorded so far has run."""
         with self._lock:
+            self._send()
+
+    def expose(self, others_write: bool) -> None:
+        """Notes that other clients can reach some array, so that what they could notice is prompt."""
+        with self._lock:
+            self._others_read = True
+            self._others_write |= others_write
             self._send()
 
     def release(self, held: Held) -> None:

@@ -20,12 +20,13 @@
 #define td_fail(error, status, ...)                                                                \
     (td_error_set(error, status, TD_FAULT_NONE, __VA_ARGS__), status)
 #define td_trap(error, fault, ...) (td_error_set(error, TD_TRAP, fault, __VA_ARGS__), TD_TRAP)
-#define td_out_of_memory(error) td_fail(error, TD_LIMIT_EXCEEDED, "out of memory")
+#define td_out_of_memory(error) (td_error_out_of_memory(error), TD_LIMIT_EXCEEDED)
 
 /* A message that does not fit is cut short. No argument may point into `error`. */
 TD_PRINTF(4, 5)
 __attribute__((cold)) void td_error_set(td_error *error, td_status status, td_fault fault,
                                         const char *format, ...);
+__attribute__((cold)) void td_error_out_of_memory(td_error *error);
 TD_PRINTF(2, 3) void td_error_append(td_error *error, const char *format, ...);
 TD_PRINTF(2, 3) void td_error_prepend(td_error *error, const char *format, ...);
 

@@ -1,9 +1,30 @@
-/* The C library's allocator, with a way for tests to make it fail. */
+/* The C library's allocator, with accounts, and with a way for tests to make it fail. */
 #include "runtime/base/memory.h"
 
+#include "runtime/base/account.h"
+
+#include <malloc.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#elif defined __has_feature
+#if __has_feature(address_sanitizer)
+#include <sanitizer/asan_interface.h>
+#endif
+#endif
+#ifndef ASAN_POISON_MEMORY_REGION
+#define ASAN_POISON_MEMORY_REGION(start, size) ((void)0)
+#define ASAN_UNPOISON_MEMORY_REGION(start, size) ((void)0)
+#endif
+
+/* Ends each block, where it leaves the block's alignment alone. */
+typedef struct receipt {
+    td_account *account;
+    size_t bytes;
+} receipt;
 
 static atomic_long until_failure;
 
@@ -17,17 +38,60 @@ static bool must_fail(void) {
            atomic_fetch_sub(&until_failure, 1) == 1;
 }
 
+__attribute__((noinline)) static char *receipt_place(void *memory) {
+    return (char *)memory + malloc_usable_size(memory) - sizeof(receipt);
+}
+
+static receipt read_receipt(void *memory) {
+    receipt found = {0};
+    if (memory) {
+        char *place = receipt_place(memory);
+        ASAN_UNPOISON_MEMORY_REGION(place, sizeof found);
+        memcpy(&found, place, sizeof found);
+    }
+    return found;
+}
+
+static bool pay(size_t count, size_t size, receipt *out) {
+    out->account = td_account_current();
+    return !must_fail() && !__builtin_mul_overflow(count, size, &out->bytes) &&
+           !__builtin_add_overflow(out->bytes, sizeof *out, &out->bytes) &&
+           td_account_charge(out->account, out->bytes);
+}
+
+static void *deliver(void *memory, receipt paid) {
+    if (!memory) {
+        td_account_refund(paid.account, paid.bytes);
+        return NULL;
+    }
+    char *place = receipt_place(memory);
+    memcpy(place, &paid, sizeof paid);
+    ASAN_POISON_MEMORY_REGION(place, sizeof paid);
+    return memory;
+}
+
 void *td_allocate(size_t count, size_t size) {
-    return must_fail() ? NULL : calloc(TD_MAX(count, 1), TD_MAX(size, 1));
+    receipt paid;
+    return pay(count, size, &paid) ? deliver(calloc(1, paid.bytes), paid) : NULL;
 }
 
 void *td_allocate_aligned(size_t size) {
+    receipt paid;
     void *memory;
-    return must_fail() || posix_memalign(&memory, 64, TD_MAX(size, 1)) ? NULL : memory;
+    if (!pay(size, 1, &paid))
+        return NULL;
+    return deliver(posix_memalign(&memory, 64, paid.bytes) ? NULL : memory, paid);
 }
 
 void *td_reallocate(void *memory, size_t count, size_t size) {
-    return must_fail() ? NULL : reallocarray(memory, TD_MAX(count, 1), TD_MAX(size, 1));
+    receipt paid;
+    if (!pay(count, size, &paid))
+        return NULL;
+    receipt before = read_receipt(memory);
+    void *moved = realloc(memory, paid.bytes);
+    if (moved)
+        td_account_refund(before.account, before.bytes);
+    return deliver(moved, paid);
 }
 
 void *td_duplicate(const void *data, size_t size) {
@@ -36,7 +100,9 @@ void *td_duplicate(const void *data, size_t size) {
 }
 
 void td_free(void *memory) {
+    receipt paid = read_receipt(memory);
     free(memory);
+    td_account_refund(paid.account, paid.bytes);
 }
 
 bool td_vector_grow(void *items_address, size_t *capacity, size_t count, size_t extra,

@@ -1,4 +1,5 @@
-/* The allocator that all of tensord uses, and growable arrays. Failure returns NULL or false. */
+/* The allocator that all of tensord uses, and growable arrays. Failure returns NULL or false.
+ * Memory is charged to the thread's current account. */
 #ifndef TD_BASE_MEMORY_H
 #define TD_BASE_MEMORY_H
 

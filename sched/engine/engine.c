@@ -21,6 +21,8 @@ typedef struct seat {
     pthread_mutex_t lock;
     /* The last is the current one. Lost ones stay, because tensors and plans may point to them. */
     TD_VECTOR(td_device *) devices;
+    td_device *_Atomic current; /* these two are for reading without the lock */
+    atomic_size_t restarts;
     char *absence; /* why there is no such device, once that is known */
 } seat;
 
@@ -81,6 +83,24 @@ const td_device_list *td_engine_devices(td_engine *engine) {
     return list;
 }
 
+size_t td_engine_usage(td_engine *engine, td_device_usage *out) {
+    size_t count = 0;
+    out[count++] = (td_device_usage){engine->cpu->info.id, td_buffer_pool_used(engine->cpu)};
+    for (int kind = 0; kind < DRIVER_KINDS; kind++) {
+        for (seat *at = engine->seats[kind]; at < engine->seats[kind] + PER_KIND; at++) {
+            td_device *device = at->current;
+            if (device)
+                out[count++] =
+                    (td_device_usage){device->info.id, td_buffer_pool_used(device), at->restarts};
+        }
+    }
+    return count;
+}
+
+uint64_t td_engine_host_memory(const td_engine *engine) {
+    return engine->cpu->info.memory_bytes;
+}
+
 td_status td_device_name_parse(const char *text, td_device_name *out, td_error *error) {
     *out = (td_device_name){.automatic = !text || !strcmp(text, "auto")};
     if (out->automatic)
@@ -112,10 +132,12 @@ static td_status fill_seat(seat *at, td_device_name name, td_error *error) {
     if (!td_vector_reserve(&at->devices, 1))
         return td_out_of_memory(error);
     td_status status = td_gpu_open(name.kind, name.index, &device, error);
-    if (status == TD_OK)
-        at->devices.items[at->devices.count++] = device;
-    else if (status == TD_NOT_FOUND && at->devices.count == 0)
+    if (status == TD_OK) {
+        at->restarts = at->devices.count;
+        at->current = at->devices.items[at->devices.count++] = device;
+    } else if (status == TD_NOT_FOUND && at->devices.count == 0) {
         at->absence = td_duplicate(error->message, strlen(error->message));
+    }
     return status;
 }
 
@@ -125,7 +147,9 @@ td_status td_engine_open(td_engine *engine, td_device_name name, td_device **out
         return TD_OK;
     seat *at = &engine->seats[name.kind - TD_DEVICE_OPENCL][name.index];
     pthread_mutex_lock(&at->lock);
+    td_account *account = td_account_switch(NULL); /* a device is for everybody */
     td_status status = fill_seat(at, name, error);
+    td_account_switch(account);
     if (status == TD_OK)
         *out = at->devices.items[at->devices.count - 1];
     pthread_mutex_unlock(&at->lock);

@@ -20,7 +20,8 @@ td_status td_tensor_view(const td_tensor *tensor, const td_view *view, td_tensor
     *out = td_new(td_tensor, 1);
     if (!*out)
         return td_out_of_memory(error);
-    **out = (td_tensor){{1, destroy_tensor}, tensor->storage, *view};
+    **out =
+        (td_tensor){{1, destroy_tensor}, tensor->storage, *view, tensor->mark, tensor->read_only};
     atomic_fetch_add_explicit(&tensor->storage->references, 1, memory_order_relaxed);
     return TD_OK;
 }
@@ -62,13 +63,27 @@ td_status td_tensor_alias(const td_tensor *tensor, td_tensor **out, td_error *er
     return td_tensor_view(tensor, &tensor->view, out, error);
 }
 
+void td_tensor_restrict(td_tensor *tensor, uint32_t mark, bool read_only) {
+    tensor->mark = mark;
+    tensor->read_only = read_only;
+}
+
+td_status td_tensor_check_writable(const td_tensor *tensor, td_error *error) {
+    if (tensor->read_only)
+        return td_fail(error, TD_PERMISSION_DENIED,
+                       "the array was lent without the right to write it; write to a copy");
+    return TD_OK;
+}
+
 void td_tensor_release(td_tensor *tensor) {
     td_object_release((td_object *)tensor);
 }
 
 td_tensor_info td_tensor_describe(const td_tensor *tensor) {
-    td_tensor_info info = {
-        .dtype = tensor->storage->dtype, .rank = tensor->view.rank, .storage = tensor->storage};
+    td_tensor_info info = {.dtype = tensor->storage->dtype,
+                           .rank = tensor->view.rank,
+                           .storage = tensor->storage,
+                           .mark = tensor->mark};
     for (int axis = 0; axis < info.rank; axis++)
         info.shape[axis] = tensor->view.shape[axis];
     info.bytes = (size_t)td_view_count(&tensor->view) * td_dtype_size(info.dtype);

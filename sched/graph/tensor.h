@@ -19,6 +19,8 @@ struct td_tensor {
     td_object object;
     td_storage *storage;
     td_view view;
+    uint32_t mark;
+    bool read_only;
 };
 
 /* A tensor with a storage of its own that starts as edge->node. */
@@ -28,6 +30,8 @@ TD_MUST_USE td_status td_tensor_from_edge(td_engine *engine, td_device *home, co
 /* Another view of a tensor's storage. */
 TD_MUST_USE td_status td_tensor_view(const td_tensor *tensor, const td_view *view, td_tensor **out,
                                      td_error *error);
+
+TD_MUST_USE td_status td_tensor_check_writable(const td_tensor *tensor, td_error *error);
 
 void td_storage_release(td_storage *storage);
 

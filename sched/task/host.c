@@ -74,6 +74,7 @@ static td_status deliver(td_task *task, td_host_request *request, bool is_view,
                          const td_edge *result, td_error *error) {
     td_tensor *first = (td_tensor *)request->operands[0].value.object, *view;
     if (request->opcode == TD_OP_TENSOR_ASSIGN) {
+        TD_TRY(td_tensor_check_writable(first, error));
         TD_TRY(td_task_remember(task, first->storage, error));
         td_node *before = first->storage->node;
         first->storage->node = td_node_retain(result->node);

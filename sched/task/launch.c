@@ -104,7 +104,7 @@ static td_status check_array(const launcher *l, const td_parameter *parameter, c
         return td_trap(l->error, TD_FAULT_VALUE,
                        "%s: '%s' repeats elements, so it cannot be written; copy it first", l->name,
                        parameter->name);
-    return TD_OK;
+    return given->written ? td_tensor_check_writable(tensor, l->error) : TD_OK;
 }
 
 static td_status read_arguments(launcher *l, const td_host_operand *tuple) {
@@ -123,11 +123,12 @@ static td_status read_arguments(launcher *l, const td_host_operand *tuple) {
     return TD_OK;
 }
 
-/* A native kernel sees whole buffers, so any other view goes through a copy. */
+/* A native kernel sees whole buffers, so any other view goes through a copy, as does what it
+ * must not change. */
 static td_status make_dense(launcher *l, array *given) {
     const td_view *view = &given->tensor->view;
     given->written = true;
-    if (td_view_is_dense(view) &&
+    if (!given->tensor->read_only && td_view_is_dense(view) &&
         td_view_count(view) == td_view_count(&given->tensor->storage->node->whole))
         return TD_OK;
     td_tensor *copy;
@@ -254,7 +255,7 @@ static td_status run_native(launcher *l, td_device *device) {
             TD_TRY(make_dense(l, &l->arrays[i]));
     TD_TRY(run(l, device));
     for (const array *a = l->arrays; a < l->arrays + l->launch.argument_count; a++)
-        if (a->original && td_view_reaches_each_once(&a->original->view))
+        if (a->original && !a->original->read_only && td_view_reaches_each_once(&a->original->view))
             TD_TRY(td_task_assign(l->task, l->request, a->original, a->tensor, l->error));
     return TD_OK;
 }

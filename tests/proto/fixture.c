@@ -59,14 +59,16 @@ static void *serve(void *server) {
     return NULL;
 }
 
-fixture *fixture_start(td_server_limits limits) {
+fixture *fixture_start(td_server_options options) {
     fixture *f = td_new(fixture, 1);
     assert_non_null(f);
     *f = (fixture){.folder = "/tmp/tensord-test-XXXXXX"};
     assert_non_null(mkdtemp(f->folder));
     char endpoint[64];
     snprintf(endpoint, sizeof endpoint, "ipc://%s/socket", f->folder);
-    td_server_options options = {.threads = 1, .insecure = true, .limits = limits};
+    options.threads = 1;
+    options.insecure = true;
+    options.log_level = TD_LOG_ERROR;
     OK(td_server_create(&options, &f->server, &error));
     OK(td_server_listen(f->server, endpoint, &f->ipc, &error));
     OK(td_server_listen(f->server, "tcp://127.0.0.1:*", &f->tcp, &error));
@@ -94,7 +96,7 @@ void fixture_end(fixture *f) {
 }
 
 int fixture_setup(void **state) {
-    *state = fixture_start(td_server_default_limits());
+    *state = fixture_start(td_server_defaults());
     return 0;
 }
 

@@ -49,7 +49,7 @@ typedef struct fixture {
     peer peer; /* over ipc */
 } fixture;
 
-fixture *fixture_start(td_server_limits limits);
+fixture *fixture_start(td_server_options options);
 void fixture_stop_server(fixture *f);
 void fixture_end(fixture *f);
 

@@ -144,7 +144,7 @@ static void handles_are_checked_by_generation_and_owner(void **state) {
     FAILS(finish(download(&other, old), NULL), TD_PERMISSION_DENIED, "another client");
     OK(td_client_free(p->client, old, NULL, &error));
     uint64_t recycled = upload_zero(p).array.handle;
-    assert_int_equal((uint32_t)recycled, (uint32_t)old);
+    assert_int_equal(recycled % (1 << 24), old % (1 << 24)); /* the same slot */
     FAILS(finish(download(p, old), NULL), TD_STALE_HANDLE, "freed");
     FAILS(finish(download(p, 0), NULL), TD_STALE_HANDLE, "");
     assert_int_equal(element(download(p, recycled)), 0);
@@ -246,9 +246,9 @@ static void threads_share_a_connection(void **state) {
 
 static void arrays_that_nobody_saw_are_freed(void **state) {
     (void)state;
-    td_server_limits limits = td_server_default_limits();
-    limits.arrays = 1;
-    fixture *f = fixture_start(limits);
+    td_server_options options = td_server_defaults();
+    options.limits.arrays = 1;
+    fixture *f = fixture_start(options);
     td_request_options keep = {.keep = true};
     td_request *unread = submit(&f->peer, "identity", ARGUMENTS({NULL, INT(1)}), keep);
     assert_true(td_request_wait(unread, -1));

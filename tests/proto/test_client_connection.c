@@ -38,14 +38,14 @@ static void a_server_that_stops_fails_the_calls_in_flight(void **state) {
     td_request *request = submit(&f->peer, "spin", NO_ARGUMENTS, plain);
     fixture_stop_server(f);
     FAILS(finish(request, NULL), TD_CONNECTION_LOST, f->ipc.data);
-    FAILS(td_client_download(f->peer.client, 1, &request, &error), TD_CONNECTION_LOST, "has gone");
+    FAILS(td_client_download(f->peer.client, 1, &request, &error), TD_CONNECTION_LOST, "no server");
 }
 
 static void the_lease_is_renewed_unasked(void **state) {
     (void)state;
-    td_server_limits limits = td_server_default_limits();
-    limits.default_lease = 1.5;
-    fixture *f = fixture_start(limits);
+    td_server_options options = td_server_defaults();
+    options.lease = 1.5;
+    fixture *f = fixture_start(options);
     sleep(2);
     OK(finish(submit(&f->peer, "nothing", NO_ARGUMENTS, plain), NULL));
     fixture_end(f);
@@ -53,15 +53,15 @@ static void the_lease_is_renewed_unasked(void **state) {
 
 static void goodbye_ends_the_session(void **state) {
     (void)state;
-    td_server_limits limits = td_server_default_limits();
-    limits.sessions = 1;
-    limits.default_lease = 1000;
-    fixture *f = fixture_start(limits);
+    td_server_options options = td_server_defaults();
+    options.total_connections = 1;
+    options.lease = 1000;
+    fixture *f = fixture_start(options);
     td_client *client;
-    td_client_options options = {f->ipc.data};
-    FAILS(td_client_connect(&options, &client, &error), TD_LIMIT_EXCEEDED, "clients");
+    td_client_options second = {f->ipc.data};
+    FAILS(td_client_connect(&second, &client, &error), TD_LIMIT_EXCEEDED, "clients");
     peer_close(&f->peer);
-    for (double end = td_now() + 20; td_client_connect(&options, &client, &error) != TD_OK;)
+    for (double end = td_now() + 20; td_client_connect(&second, &client, &error) != TD_OK;)
         assert_true(td_now() < end);
     td_client_close(client);
     fixture_end(f);
@@ -81,13 +81,16 @@ static void a_private_server_outlives_threads_and_forks_but_not_its_client(void 
     pid_t server = td_client_server_pid(p.client), child = fork();
     if (child == 0) {
         td_request *request;
-        td_status status = td_client_download(p.client, 1, &request, &error);
+        td_status status =
+            td_client_submit(p.module, "nothing", NO_ARGUMENTS, NULL, &request, &error);
+        status = status == TD_OK ? finish(request, NULL) : status;
+        bool same_server = td_client_server_pid(p.client) == server;
         peer_close(&p);
-        _exit(status);
+        _exit(status != TD_OK || !same_server);
     }
     int status;
     waitpid(child, &status, 0);
-    assert_int_equal(WEXITSTATUS(status), TD_CONNECTION_LOST);
+    assert_int_equal(status, 0);
     assert_int_equal(getsid(server), server);
     OK(finish(submit(&p, "nothing", NO_ARGUMENTS, plain), NULL));
     td_client_disconnect(p.client);
@@ -96,7 +99,7 @@ static void a_private_server_outlives_threads_and_forks_but_not_its_client(void 
     peer_close(&p);
 }
 
-static void a_killed_private_server_is_noticed_and_cleared_away(void **state) {
+static void a_killed_private_server_is_noticed_cleared_away_and_replaced(void **state) {
     (void)state;
     peer p = peer_connect(NULL);
     pid_t server = td_client_server_pid(p.client);
@@ -106,6 +109,10 @@ static void a_killed_private_server_is_noticed_and_cleared_away(void **state) {
     td_request *request = submit(&p, "identity", ARGUMENTS({NULL, large}), plain);
     kill(server, SIGKILL);
     FAILS(finish(request, NULL), TD_CONNECTION_LOST, "has gone");
+    const char *first = td_client_endpoint(p.client);
+    OK(finish(submit(&p, "nothing", NO_ARGUMENTS, plain), NULL));
+    assert_int_not_equal(td_client_server_pid(p.client), server);
+    assert_false(folder_exists(first));
     td_client_disconnect(p.client);
     assert_false(folder_exists(td_client_endpoint(p.client)));
     peer_close(&p);
@@ -156,7 +163,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(a_private_server_ends_with_a_killed_client),
         cmocka_unit_test(a_private_server_outlives_threads_and_forks_but_not_its_client),
-        cmocka_unit_test(a_killed_private_server_is_noticed_and_cleared_away),
+        cmocka_unit_test(a_killed_private_server_is_noticed_cleared_away_and_replaced),
         SERVER_TEST(connecting_to_nothing_fails),
         SERVER_TEST(a_server_that_stops_fails_the_calls_in_flight),
         cmocka_unit_test(the_lease_is_renewed_unasked),

@@ -2,6 +2,7 @@
 
 import contextlib
 import subprocess
+import time
 from pathlib import Path
 
 FUNCTIONS = Path(__file__).parents[1] / "proto" / "functions.vasm"
@@ -22,3 +23,11 @@ def serve(program, *arguments, **options):
                 process.wait(20)
             finally:
                 process.kill()
+
+
+def eventually(condition):
+    """Waits for something that the server does in its own time."""
+    end = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < end
+        time.sleep(0.01)

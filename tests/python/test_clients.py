@@ -123,7 +123,7 @@ def test_a_script_ends_cleanly_with_work_in_flight(api_path):
         assert (process.communicate(timeout=60)[0], process.returncode) == ("(2,)\n", 0)
 
 
-def test_a_forked_child_gets_its_own_default_client():
+def test_a_forked_child_can_use_the_default_client():
     code = """
         import os
         x = td.asarray(1.0)

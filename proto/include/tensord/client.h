@@ -2,8 +2,10 @@
  *
  * Any number of threads may use a client, its modules and its requests at once; only closing,
  * unloading or releasing a thing must be the last use of that thing. Nothing here calls back.
- * Once the server is gone, every request fails with TD_CONNECTION_LOST. So it does in the child of
- * a fork, where closing and releasing are harmless and leave the parent's connection alone. */
+ *
+ * If the server goes, unfinished requests fail with TD_CONNECTION_LOST, and none is sent again. The
+ * next request connects anew, or starts another private server, and loads its module again; arrays
+ * do not come back. The child of a fork gets a connection of its own in the same way. */
 #ifndef TENSORD_CLIENT_H
 #define TENSORD_CLIENT_H
 
@@ -23,6 +25,9 @@ typedef struct td_client_options {
     const char *program;  /* of a private server; NULL looks beside this program, then on PATH */
     int threads;          /* of a private server's cpu device; 0 is one for each core */
     double timeout;       /* seconds to wait for the server's first answer; 0 is the default */
+    /* For TCP: the client's secret key and the server's public one, each as the path of a file from
+     * `tensord keygen` or as the key itself. NULL takes $TENSORD_KEY or $TENSORD_SERVER_KEY. */
+    const char *key, *server_key;
 } td_client_options;
 
 /* `options` may be NULL. A private server ends with the client, or else with this process. */
@@ -64,6 +69,27 @@ TD_PUBLIC TD_MUST_USE td_status td_client_devices(td_client *client, td_remote_d
 
 /* Accepts NULL. */
 TD_PUBLIC void td_remote_devices_free(td_remote_devices *devices);
+
+/* ---- Status ---- */
+
+/* Those of one name follow each other. docs/server.md lists them. */
+typedef struct td_remote_figure {
+    const char *name;
+    const char *of; /* the device, user or kind of error that it is about, or NULL */
+    double value;
+} td_remote_figure;
+
+typedef struct td_remote_status {
+    const char *server; /* its name and version */
+    size_t count;
+    const td_remote_figure *figures;
+} td_remote_status;
+
+TD_PUBLIC TD_MUST_USE td_status td_client_status(td_client *client, td_remote_status **out,
+                                                 td_error *error);
+
+/* Accepts NULL. */
+TD_PUBLIC void td_remote_status_free(td_remote_status *status);
 
 /* ---- Modules ---- */
 
@@ -111,9 +137,10 @@ TD_PUBLIC TD_MUST_USE td_status td_remote_module_find(const td_remote_module *mo
 
 /* ---- Starting requests ----
  *
- * These send and return without waiting. The elements of tensors are not copied, so they must stay
- * as they are until the request has finished or is released; all else is free again on return.
- * Requests that use the same resident storage run in the order sent if either may write it. */
+ * These send and return without waiting, unless they must connect first. The elements of tensors
+ * are not copied, so they must stay as they are until the request has finished or is released; all
+ * else is free again on return. Requests that use the same resident storage run in the order sent
+ * if either may write it. */
 
 typedef struct td_request td_request;
 
@@ -153,6 +180,18 @@ TD_PUBLIC TD_MUST_USE td_status td_client_download(td_client *client, uint64_t h
  * TD_STALE_HANDLE. With `out` NULL nobody hears the result, which suits a finaliser. */
 TD_PUBLIC TD_MUST_USE td_status td_client_free(td_client *client, uint64_t handle, td_request **out,
                                                td_error *error);
+
+/* Lends an array. The result is a TD_ITEM_STR: a token with which any client can open it. */
+TD_PUBLIC TD_MUST_USE td_status td_client_share(td_client *client, uint64_t handle, bool write,
+                                                td_request **out, td_error *error);
+
+/* The result is a TD_ITEM_ARRAY with the lender's elements, and no more rights than were lent. */
+TD_PUBLIC TD_MUST_USE td_status td_client_open(td_client *client, const char *token,
+                                               td_request **out, td_error *error);
+
+/* Ends all loans of the array, as freeing it does too. The result is unit. */
+TD_PUBLIC TD_MUST_USE td_status td_client_revoke(td_client *client, uint64_t handle,
+                                                 td_request **out, td_error *error);
 
 /* ---- Finishing requests ---- */
 

@@ -1,7 +1,6 @@
-/* What sessions hold: modules, which they share, and resident arrays, which they own. */
+/* The modules that sessions have loaded, and share. */
 #include "proto/server/job.h"
 
-#include <inttypes.h>
 #include <string.h>
 
 typedef struct td_shared_module {
@@ -13,14 +12,6 @@ typedef struct td_holding {
     td_shared_module *module;
     size_t loads;
 } td_holding;
-
-/* A handle is its slot's generation, below 2^31, above the slot's index. */
-typedef struct td_resident {
-    td_litter litter;
-    td_session *owner;
-    uint32_t index;
-    LIST_ENTRY(td_resident) link;
-} td_resident;
 
 static td_status share(td_server *server, const char *hash, td_instance **fresh,
                        td_shared_module **out, td_error *error) {
@@ -87,65 +78,7 @@ void td_module_unhold(td_session *session, const char *hash) {
     td_free(td_table_remove(&session->modules, hash, strlen(hash)));
 }
 
-td_status td_array_add(td_session *session, td_tensor *tensor, uint64_t *handle, td_error *error) {
-    td_server *server = session->server;
-    if (session->array_count >= server->options.limits.arrays)
-        return td_fail(error, TD_LIMIT_EXCEEDED,
-                       "this client holds %zu arrays, which is the limit; free some",
-                       session->array_count);
-    if (!server->first_free) {
-        if (server->slots.count == UINT32_MAX ||
-            !td_vector_push(&server->slots, (td_handle_slot){.generation = server->epoch}))
-            return td_out_of_memory(error);
-        server->first_free = (uint32_t)server->slots.count;
-    }
-    td_resident *array = td_new(td_resident, 1);
-    if (!array)
-        return td_out_of_memory(error);
-    *array = (td_resident){{.tensor = tensor}, session, server->first_free - 1};
-    td_handle_slot *slot = &server->slots.items[array->index];
-    server->first_free = slot->next_free;
-    slot->array = array;
-    LIST_INSERT_HEAD(&session->arrays, array, link);
-    session->array_count++;
-    *handle = (uint64_t)slot->generation << 32 | array->index;
-    return TD_OK;
-}
-
-td_status td_array_find(td_session *session, uint64_t handle, const td_tensor **out,
-                        td_error *error) {
-    td_server *server = session->server;
-    uint32_t index = (uint32_t)handle;
-    const td_handle_slot *slot = index < server->slots.count ? &server->slots.items[index] : NULL;
-    if (!slot || !slot->array || slot->generation != handle >> 32)
-        return td_fail(error, TD_STALE_HANDLE,
-                       "the array %#" PRIx64 " has been freed, or was never on this server",
-                       handle);
-    if (slot->array->owner != session)
-        return td_fail(error, TD_PERMISSION_DENIED,
-                       "the array %#" PRIx64 " belongs to another client", handle);
-    *out = slot->array->litter.tensor;
-    return TD_OK;
-}
-
-void td_array_remove(td_session *session, uint64_t handle) {
-    td_server *server = session->server;
-    td_handle_slot *slot = &server->slots.items[(uint32_t)handle];
-    td_resident *array = slot->array;
-    LIST_REMOVE(array, link);
-    session->array_count--;
-    slot->array = NULL;
-    /* A slot that has run out of generations is never used again, so no handle is either. */
-    if (++slot->generation < INT32_MAX) {
-        slot->next_free = server->first_free;
-        server->first_free = array->index + 1;
-    }
-    td_workers_dispose(server, &array->litter);
-}
-
-void td_holdings_clear(td_session *session) {
-    while (!LIST_EMPTY(&session->arrays))
-        td_array_remove(session, LIST_FIRST(&session->arrays)->index);
+void td_modules_clear(td_session *session) {
     for (size_t i = 0; i < session->modules.capacity; i++) {
         const td_table_entry *entry = &session->modules.entries[i];
         if (!entry->key)
