@@ -46,7 +46,7 @@ lint: configure
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	run-clang-tidy -p build -j $(JOBS) -quiet -extra-arg=-Wno-unknown-warning-option \
+	run-clang-tidy -p build -j $(JOBS) -quiet \
 		'^(?!$(CURDIR)/build/)' >build/clang-tidy.log 2>&1 || \
 		{ grep -Ev '^clang-tidy|warnings? generated' build/clang-tidy.log; exit 1; }
 

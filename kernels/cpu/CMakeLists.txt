@@ -23,7 +23,7 @@ td_cpu_objects(td_cpu ${sources})
 target_include_directories(td_cpu SYSTEM PRIVATE ${OPENBLAS_INCLUDE_DIRS})
 if(CMAKE_C_COMPILER_ID STREQUAL GNU AND NOT TENSORD_SANITIZE)
   set_source_files_properties(loops.c cast.c formula.c PROPERTIES COMPILE_OPTIONS
-                              "-fvect-cost-model=dynamic;-fno-trapping-math;-g1")
+                              "-O3;-fno-trapping-math;-g1")
 endif()
 
 td_cpu_instruction_set(baseline)

@@ -5,6 +5,8 @@
 
 #include "kernels/cpu/call.h"
 
+#include <assert.h>
+
 typedef struct td_plane {
     char *data;
     int64_t size; /* of an element */
@@ -21,6 +23,7 @@ td_plane td_plane_of(const td_cpu_array *array);
 /* Divides *number, which is not negative, and gives the remainder. Many processors take several
  * times longer over 64 bits than over 32. */
 static inline int64_t td_take_digit(int64_t *number, int64_t base) {
+    assert(base > 0);
     int64_t whole = *number;
     *number = (whole | base) >> 32 ? whole / base : (uint32_t)whole / (uint32_t)base;
     return whole - *number * base;

@@ -1,6 +1,7 @@
 /* Cache blocking and threading of packed products. */
 #include "kernels/cpu/product.h"
 
+#include <assert.h>
 #include <string.h>
 
 /* A task keeps its sums, a block of the input and one of a panel in the second-level cache. */
@@ -87,6 +88,7 @@ static void copy_windows(const product_job *job, int64_t group, int64_t row, int
     const td_product *product = job->product;
     const td_windows *windows = product->padding;
     const td_cpu_axis *line = &windows->axes[2];
+    assert(windows);
     int64_t channels = product->depth / windows->taps;
     td_place place = td_windows_place(windows, row);
     for (int64_t alike; count > 0; count -= alike, out += alike * pitch) {

@@ -158,7 +158,7 @@ static td_status read_header(td_bytes *file, td_arena *arena, layout *out, td_er
 
 /* Walks the target in C order, following the source's strides. */
 static void transpose(const layout *l, const uint8_t *source, size_t size, uint8_t *target) {
-    size_t item = td_dtype_size(l->dtype), strides[TD_MAX_RANK], from = 0;
+    size_t item = td_dtype_size(l->dtype), strides[TD_MAX_RANK] = {0}, from = 0;
     int64_t index[TD_MAX_RANK] = {0};
     for (int axis = 0; axis < l->rank; axis++)
         strides[axis] = axis ? strides[axis - 1] * (size_t)l->shape[axis - 1] : item;

@@ -147,7 +147,7 @@ class Recorder:
             self._send()
 
     def expose(self, others_write: bool) -> None:
-        """Notes that other clients can reach some array, so that what they could notice is prompt."""
+        """Notes that other clients can reach some array, so what they could notice is prompt."""
         with self._lock:
             self._others_read = True
             self._others_write |= others_write

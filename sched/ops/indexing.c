@@ -143,7 +143,7 @@ td_edge td_tensor_take(td_recorder *r, td_operands operands) {
     td_edge x = td_operand_edge(&operands[0]), indices = index_operand(r, &operands[1]);
     int axis;
     if (!td_check_axis(r, operands[2].value.i, x.view.rank, &axis) ||
-        !td_check_rank(r, (size_t)(x.view.rank - 1 + indices.view.rank)))
+        !td_check_rank(r, (size_t)x.view.rank - 1 + indices.view.rank))
         return x;
     td_view shape = td_remove_axis(x.view, axis), line = {x.view.rank};
     for (int i = 0; i < indices.view.rank; i++) {

@@ -1,6 +1,7 @@
 /* Instructions that give another view of a tensor's elements, and broadcasting. */
 #include "sched/ops/ops.h"
 
+#include <assert.h>
 #include <inttypes.h>
 
 td_view td_common_shape(td_recorder *r, const td_edge *edges, int count) {
@@ -132,6 +133,7 @@ td_edge td_tensor_slice(td_recorder *r, td_operands operands) {
         if (step == 0)
             return td_fault_in(r, TD_FAULT_VALUE, "a step cannot be zero");
         step = TD_MAX(-size - 1, TD_MIN(step, size + 1));
+        assert(step != 0);
         int64_t start = clamp_index(starts->items[i].i, size, step < 0);
         int64_t span = clamp_index(stops->items[i].i, size, step < 0) - start;
         int64_t length = TD_MAX((span + step - (step < 0 ? -1 : 1)) / step, 0);

@@ -1,6 +1,7 @@
 /* Instructions that slide a window over an image: convolution, its transpose, and pooling. */
 #include "sched/ops/ops.h"
 
+#include <assert.h>
 #include <inttypes.h>
 
 /* Keeps every sum and product of window sizes within 64 bits. */
@@ -52,6 +53,7 @@ static td_view count_windows(td_recorder *r, td_edge x, const td_window *window,
             td_misfit(r,
                       "a window that spans %" PRId64 " does not fit axis %d of %s with its padding",
                       window_span(window, axis), 2 + axis, TD_SHAPE_OF(x));
+        assert(stride > 0);
         *size = slack / stride + 1;
         if (round_up && (*size - 1) * stride >= inside && *size > 1)
             --*size; /* rounding adds no window that starts after the input */

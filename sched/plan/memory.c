@@ -1,6 +1,8 @@
 /* The memory plan: which buffer holds each block on each side, and when it is copied across. */
 #include "sched/plan/planner.h"
 
+#include <assert.h>
+
 #define NO_SLOT UINT32_MAX
 
 typedef struct residence {
@@ -97,15 +99,17 @@ static td_status assign_step(assigner *a, size_t index) {
         TD_TRY(bring(a, block, side));
         operand->slot = a->blocks[block].slots[side];
     }
+    assert(count > 0); /* the output has a block */
     residence *output = &a->blocks[blocks[count - 1]];
     td_slot *slot = &plan->slots.items[output->slots[side]];
     slot->overwrites |= !output->written && slot->leaf != TD_NO_VALUE;
     output->written = output->current[side] = true;
     output->current[!side] = false;
 
-    td_stage *last = plan->stages.count ? &plan->stages.items[plan->stages.count - 1] : NULL;
-    if (last && last->step_count && last->side == side)
-        last->step_count++;
+    td_stage *stages = plan->stages.items;
+    size_t last = plan->stages.count - 1;
+    if (plan->stages.count && stages[last].step_count && stages[last].side == side)
+        stages[last].step_count++;
     else if (!td_vector_push(&plan->stages, (td_stage){side, .first_step = index, .step_count = 1}))
         return td_out_of_memory(planner->error);
 

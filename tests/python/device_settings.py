@@ -16,6 +16,7 @@ class Setting(NamedTuple):
     environment: tuple[str, ...] = ()
     thinning: int = 1
     simulated: bool = False
+    optimised: bool = True
 
 
 class Server:
@@ -25,7 +26,9 @@ class Server:
         self.setting = setting
         entries = list(setting.environment)
         if setting.simulated:
-            command = ["oclgrind", "--data-races", "--check-api", "env", "-0"]
+            command = ["oclgrind", "--data-races", "--check-api"]
+            command += [] if setting.optimised else ["--build-options", "-cl-opt-disable"]
+            command += ["env", "-0"]
             entries += subprocess.check_output(command, text=True).split("\0")[:-1]
         self.log = tempfile.TemporaryFile()  # noqa: SIM115
         self.read = 0

@@ -21,6 +21,7 @@ SETTINGS = {
     "opencl_shared": Setting("opencl", ("TENSORD_GPU_TILES=shared",), 1000),
     "oclgrind": Setting("opencl", thinning=8, simulated=True),
     "oclgrind_shared": Setting("opencl", ("TENSORD_GPU_TILES=shared",), 1000, simulated=True),
+    "oclgrind_unoptimised": Setting("opencl", thinning=1000, simulated=True, optimised=False),
     "vulkan": Setting("vulkan"),
     "vulkan_validated": Setting("vulkan", ("TENSORD_VULKAN_VALIDATE=1",), 4),
     "vulkan_weak": Setting("vulkan", ("TENSORD_VULKAN_VALIDATE=1", "TENSORD_WEAK_DEVICE=1"), 8),
@@ -32,9 +33,15 @@ if " avx2" not in Path("/proc/cpuinfo").read_text():
     del SETTINGS["cpu_avx2"]
 
 
+def suits(setting, case):
+    """From integer operations, Oclgrind's optimiser makes intrinsics that it cannot simulate."""
+    unoptimised = case.name.startswith("operations") and "int" in case.name.rpartition("-")[2]
+    return not setting.simulated or (not case.large and unoptimised != setting.optimised)
+
+
 def parameters():
     for name, setting in SETTINGS.items():
-        cases = [case for case in CASES if not (case.large and setting.simulated)]
+        cases = [case for case in CASES if suits(setting, case)]
         quick = [case for case in cases if case.quick]
         firsts = {case.primitive: case for case in reversed(quick) if "float32" in case.name}
         chosen = {*quick[:: setting.thinning], *firsts.values()}
@@ -57,8 +64,8 @@ def check_placement(case, function, setting, inputs):
     try:
         report = function.options(device=device, strict=True).explain(*inputs)
     except td.Unsupported as error:
-        lacks_the_type = weak and re.search("has no (64-bit integers|float64)", str(error))
-        if device not in case.declined_by and not lacks_the_type:
+        past_its_limits = weak and re.search("has no (64-bit int|float64)|more buffers", str(error))
+        if device not in case.declined_by and not past_its_limits:
             raise
         report = function.options(device=device).explain(*inputs)
         fallbacks = [step for step in report.steps if step.device == "cpu"]

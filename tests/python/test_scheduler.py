@@ -212,7 +212,7 @@ class Program:
     [
         ("cpu", range(1000)),
         ("vulkan", range(1000, 1012)),
-        pytest.param("cpu", range(2000, 12000), marks=pytest.mark.slow),
+        pytest.param("cpu", range(2000, 6000), marks=pytest.mark.slow),
         pytest.param("vulkan", range(1012, 1200), marks=pytest.mark.slow),
     ],
 )

@@ -109,7 +109,9 @@ def add_operations(dtype):
     kinds = {}
     for each in OPERATIONS:
         if dtype in each.dtypes:
-            key = (result_type(each.gives, dtype), each.name in FUNCTIONS and is_inexact(dtype))
+            divides = dtype == "float64" and each.name in ("floor_divide", "remainder", "fmod")
+            hard = divides or (each.name in FUNCTIONS and is_inexact(dtype))
+            key = (result_type(each.gives, dtype), hard)
             kinds.setdefault(key, []).append(each)
     for (result, transcendental), members in kinds.items():
         count = -(-len(members) // PER_KERNEL)

@@ -140,7 +140,8 @@ def test_loading_and_unloading_ten_thousand_times_leaves_nothing(team):
     team.start("log_level = error")
     owner = team.connect("owner")
     module = td.assemble(
-        ".const $k float32[2] 1 2\n.func f(x: tensor) -> tensor\nTensorBinop x, add, x, $k\nRet x\n.end"
+        ".const $k float32[2] 1 2\n"
+        ".func f(x: tensor) -> tensor\nTensorBinop x, add, x, $k\nRet x\n.end"
     )
     for i in range(10_000):
         loaded = owner.load(module)
