@@ -72,6 +72,10 @@ def lower_tensor(array: NDArray[Any]) -> Value:
     return _Tensor(number, np.asarray(array, _dtypes.from_name(_dtypes.NAMES[number]), order="C"))
 
 
+def lower_array(array: Array, client: Client) -> Value:
+    return _Handle(array._handle_for(client))
+
+
 def _read_untyped(value: object, declared: str | None) -> NDArray[Any]:
     """Python's numbers have no width, so they take the declared type if it is of their kind."""
     array = to_numpy(value)
@@ -99,7 +103,7 @@ def lower(value: object, wanted: Type, client: Client, depth: int = 0) -> Value:
         of_tensors = value.ndim > 0 and wanted.items[0].kind == "tensor"
         value = list(np.asarray(value)) if of_tensors else value.tolist()
     if isinstance(value, Array):
-        return _Handle(value._handle_for(client))
+        return lower_array(value, client)
     if value is None or isinstance(value, str):
         return value
     if wanted.kind == "tensor":

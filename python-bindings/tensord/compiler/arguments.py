@@ -35,14 +35,15 @@ from tensord.errors import InvalidArgument, ShapeError
 Encoder: TypeAlias = Callable[[Any, Client], Any]
 
 _NUMPY_SCALARS = {"b": bool, "i": int, "u": int, "f": float}
+_TENSORS = (np.ndarray, Array)
 _MAX_NESTING = 24
 # A longer tuple goes as a list, as each field of a tuple takes a register.
 _LONGEST_TUPLE = 64
 
 
 @functools.lru_cache(maxsize=256)
-def _tensor_kind(dtype: np.dtype[Any], rank: int) -> TensorKind:
-    return TensorKind(_dtypes.NAMES[_dtypes.number_of(dtype)], rank)
+def _tensor_kind(dtype: np.dtype[Any], rank: int, resident: bool = False) -> TensorKind:
+    return TensorKind(_dtypes.NAMES[_dtypes.number_of(dtype)], rank, resident=resident)
 
 
 def plain_kind(value: object) -> type | None:
@@ -56,8 +57,8 @@ def describe(value: object, depth: int = 0) -> Kind:
     """The value's kind, with ListOf for lists. A list of mixed types goes as a tuple."""
     if type(value) in PLAIN:
         return type(value)
-    if isinstance(value, np.ndarray | Array):
-        return _tensor_kind(value.dtype, value.ndim)
+    if isinstance(value, _TENSORS):
+        return _tensor_kind(value.dtype, value.ndim, isinstance(value, Array))
     if not isinstance(value, list | tuple | range):
         if isinstance(value, complex | np.complexfloating):
             return _tensor_kind(np.asarray(value).dtype, 0)
@@ -72,6 +73,12 @@ def describe(value: object, depth: int = 0) -> Kind:
         if not isinstance(item, Conflict) and (len(kinds) == 1 or not holds_tensor(item)):
             return ListOf(item)
     return TupleKind(tuple(describe(item, depth + 1) for item in value))
+
+
+def holds_numpy(described: Kind) -> bool:
+    if isinstance(described, TensorKind):
+        return not described.resident
+    return any(map(holds_numpy, parts(described)))
 
 
 def conform(value: Any, kind: Kind, declared: Kind | None) -> Kind:
@@ -135,9 +142,9 @@ def encoder(kind: Kind) -> Encoder:
         convert = str.__str__ if kind is str else kind
         return lambda value, client: convert(value)
     if isinstance(kind, TensorKind):
-        wanted, dtype = _arguments.Type("tensor"), _dtypes.from_name(kind.dtype)
+        dtype = _dtypes.from_name(kind.dtype)
         return lambda value, client: (
-            _arguments.lower(value, wanted, client)
+            _arguments.lower_array(value, client)
             if isinstance(value, Array)
             else _arguments.lower_tensor(_arguments.to_numpy(value, dtype))
         )
@@ -181,8 +188,9 @@ def decoder(kind: Kind) -> Callable[[Any], Any] | None:
 def find_array(values: Any) -> Array | None:
     """The first Array among values, which may nest."""
     for value in values:
-        found = find_array(value) if isinstance(value, list | tuple) else value
-        if isinstance(found, Array):
+        if isinstance(value, Array):
+            return value
+        if isinstance(value, list | tuple) and (found := find_array(value)) is not None:
             return found
     return None
 
@@ -203,7 +211,7 @@ def copy_back(old: Any, new: Any, lists: bool) -> None:
         elif old.astype(new.dtype).tobytes() != new.tobytes():
             raise InvalidArgument("the call wrote to a NumPy array that is read-only")
     elif isinstance(old, list) and lists and isinstance(new, list):
-        old[:] = new if find_array(old) else fetch(new)
+        old[:] = fetch(new) if find_array(old) is None else new
     elif isinstance(old, list | tuple):
         for pair in zip(old, new or (), strict=False):
             copy_back(pair[0], pair[1], lists)

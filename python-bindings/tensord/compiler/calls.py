@@ -70,6 +70,7 @@ class Compiled:
 
     __wrapped__: Any  # a FunctionType, which a type checker would take for a method
     _text: str  # its file, when it was decorated
+    _receiver: tuple[object, ...] = ()  # the instance, if it is a bound method
 
     def __init__(self, function: object, decorator: str) -> None:
         function = function.__wrapped__ if isinstance(function, Compiled) else function
@@ -96,7 +97,7 @@ def heed(value: Value, declared: Kind | None) -> Value:
 def argument(t: Translator, callee: Value, node: ast.expr) -> Value:
     if tensors.is_symbolic(callee) or library.takes_displays(callee):
         return tensors.argument(t, node)
-    return expressions.evaluate(t, node)
+    return (expressions.evaluate_sequence if callee is tuple else expressions.evaluate)(t, node)
 
 
 def call(t: Translator, callee: Value, args: list[Value], kwargs: dict[str, Value]) -> Value:
@@ -117,7 +118,9 @@ def call(t: Translator, callee: Value, args: list[Value], kwargs: dict[str, Valu
     if isinstance(callee, MethodType):
         return call(t, callee.__func__, [callee.__self__, *args], kwargs)
     if isinstance(callee, Compiled):
-        return call_function(t, callee.__wrapped__, args, kwargs, callee._text)
+        return call_function(
+            t, callee.__wrapped__, [*callee._receiver, *args], kwargs, callee._text
+        )
     if isinstance(callee, FunctionType) and not library.is_foreign(callee):
         return call_function(t, callee, args, kwargs)
     if isinstance(kind_of(callee), Static) and not isinstance(callee, type):

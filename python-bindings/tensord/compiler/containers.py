@@ -172,11 +172,10 @@ def _get_fixed(t: Translator, container: Value, key: Value) -> Value:
         return container[key]
     if not isinstance(container, tuple):
         return calls.call(t, prelude.character, [container, key], {})
-    if t.in_kernel or not is_constant(container):
-        if container and isinstance(functools.reduce(join, map(kind_of, container)), Conflict):
-            raise NotConstant("the index into a tuple of mixed types must be known at compile time")
-        if t.in_kernel or len(container) <= iteration.LONGEST_UNROLLED:
-            return calls.call(t, prelude.field, [container, key], {})
+    if container and isinstance(functools.reduce(join, map(kind_of, container)), Conflict):
+        raise NotConstant("the index into a tuple of mixed types must be known at compile time")
+    if t.in_kernel or (len(container) <= iteration.LONGEST_UNROLLED and not is_constant(container)):
+        return calls.call(t, prelude.field, [container, key], {})
     return take(t, "GetE", as_list(t, container), key)
 
 
@@ -262,14 +261,11 @@ def repeat(t: Translator, sequence: Value, count: Value) -> Value | None:
         return text.from_codes(t, repeat(t, text.codes(t, sequence), count))
     if not is_list(sequence):
         return None
-    return t.flow.choose(
-        compute("EqI", bool, length(t, sequence), 1),
-        lambda: _filled(t, sequence, count),
-        lambda: calls.call(t, prelude.repeated, [sequence, count], {}),
-    )
+    return calls.call(t, prelude.repeated, [sequence, count], {})
 
 
-def _filled(t: Translator, single: Held, count: Value) -> Held:
+def filled(t: Translator, single: Held, count: Value) -> Held:
+    """A list of one item, repeated."""
     item = t.code.compute("GetE", single.register, 0, result=single.register.type.items[0])
     return compute("NewArray", single.kind, count, item)
 

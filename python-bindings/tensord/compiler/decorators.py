@@ -65,7 +65,6 @@ class CompiledFunction(_Decorated, Specialised):
     def __init__(self, function: object) -> None:
         super().__init__(function, "@td.function")
         self._versions = Versions()
-        self._receiver: tuple[object, ...] = ()
 
     def __get__(self, instance: object, owner: object = None) -> Self:
         if instance is None:

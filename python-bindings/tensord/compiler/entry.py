@@ -76,12 +76,13 @@ def compile_entry(
         raise CompileError(f"{name}(): {refusal}") from None
     code, captures = t.code, t.routine.captures
     kinds += [capture.kind for capture in captures]
+    described = [*described, *(capture.described for capture in captures)]
     changes = effects.written(used_functions(program), program.launched)
     written = {
         place: parameter in changes.lists
         for place, parameter in enumerate(code.arguments)
         if (parameter in changes.lists and "list" in str(parameter.type))
-        or (parameter in changes.tensors and holds_tensor(kinds[place]))
+        or (parameter in changes.tensors and arguments.holds_numpy(described[place]))
     }
     if register is not None:
         returned = [register, *(code.arguments[place] for place in written)]

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from tensord import _dtypes
-from tensord.bytecode import TENSOR, Constant, Operand, Parameter, effects
+from tensord.bytecode import TENSOR, Constant, Function, Operand, Parameter, effects
+from tensord.bytecode.types import quote
 from tensord.compiler import calls, entry, hints, operators
 from tensord.compiler.flow import Join
 from tensord.compiler.kinds import (
@@ -33,7 +34,7 @@ from tensord.compiler.kinds import (
 )
 from tensord.compiler.launch import Launchable
 from tensord.compiler.program import Program
-from tensord.compiler.signals import Refusal, Unreachable
+from tensord.compiler.signals import NotConstantError, Refusal, Unreachable
 from tensord.compiler.translator import Translator
 from tensord.compiler.values import Held, Value, box, compute, kind_of, unbox
 from tensord.errors import CompileError, InvalidArgument, ShapeError
@@ -195,6 +196,23 @@ def _embed_captures(t: Translator, written: effects.Written) -> None:
     code.code += body
 
 
+def _drop_if_trivial(program: Program, wrapper: Function) -> None:
+    """Exports the routine itself, if all that the wrapper does is call it."""
+    call, *rest = effects.instructions(wrapper)
+    only_calls = call.opcode.name == "Call" and tuple(call.reads) == wrapper.arguments
+    if not only_calls or [item.opcode.name for item in rest] not in (["Ret"], ["RetV"]):
+        return
+    functions, old = program.module.functions, call.operands[1]
+    routine = next(each for each in functions if quote(each.name) == old)
+    for item in (item for each in functions for item in effects.instructions(each)):
+        if item.opcode.name == "Call" and item.operands[1] == old:
+            item.operands[1] = quote(wrapper.name)
+    routine.name, routine.exported = wrapper.name, True
+    routine.parameters, routine.results = wrapper.parameters, wrapper.results
+    functions.remove(routine)
+    functions[functions.index(wrapper)] = routine
+
+
 def compile(*functions: Callable[..., Any], name: str | None = None) -> CompiledModule:
     """A module of functions whose parameters are annotated, with all that they call.
 
@@ -216,9 +234,10 @@ def compile(*functions: Callable[..., Any], name: str | None = None) -> Compiled
     program.reserved.update(names)
     try:
         entries = program.settle(lambda: [_export(program, function) for function in given])
-    except Refusal as refusal:
-        raise CompileError(str(refusal)) from None
+    except (Refusal, NotConstantError) as error:
+        raise CompileError(str(error)) from None
     written = effects.written(entry.used_functions(program), program.launched)
     for t in entries:
         _embed_captures(t, written)
+        _drop_if_trivial(program, t.code)
     return CompiledModule(entry.assemble(program))

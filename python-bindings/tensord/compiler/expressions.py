@@ -12,7 +12,7 @@ from tensord.compiler.flow import Join
 from tensord.compiler.kinds import NONE, UNSET, Local
 from tensord.compiler.signals import Refusal, Unreachable
 from tensord.compiler.translator import DeviceArray, Translator
-from tensord.compiler.values import Held, Maybe, Value, is_constant, noun
+from tensord.compiler.values import Held, Maybe, Value, is_constant, kind_of, noun
 from tensord.symbolic.values import Tensor
 
 _UNSUPPORTED = {
@@ -112,8 +112,15 @@ def _formatted(node: ast.JoinedStr, t: Translator) -> Value:
 
 @_evaluate.register
 def _binary(node: ast.BinOp, t: Translator) -> Value:
-    left = evaluate(t, node.left)
-    return operators.binary(t, type(node.op), left, evaluate(t, node.right))
+    left, right = evaluate(t, node.left), evaluate(t, node.right)
+    if isinstance(node.op, ast.Mult) and _is_single(node.left) and kind_of(right) is int:
+        return containers.filled(t, left, right)
+    return operators.binary(t, type(node.op), left, right)
+
+
+def _is_single(node: ast.expr) -> bool:
+    items = node.elts if isinstance(node, ast.List) else []
+    return len(items) == 1 and not isinstance(items[0], ast.Starred)
 
 
 @_evaluate.register
@@ -270,6 +277,8 @@ def attribute(t: Translator, value: Value, name: str) -> Value:
         raise Refusal(f"{owner} has no attribute {name!r}")
     if isinstance(value, ModuleType) and value.__name__.partition(".")[0] in _FIXED_MODULES:
         return getattr(value, name)
+    if isinstance(found := getattr(value, name), calls.Compiled) and found._receiver:
+        return calls.Bound(attribute(t, type(value), name), value)  # `found` is new each time.
     return t.observe(value, name, functools.partial(getattr, value, name, UNSET))
 
 

@@ -184,6 +184,20 @@ def _count(t: Translator, start: Value, stop: Value, step: Value) -> _Cursor:
     return _Cursor(leave_if_done, lambda: Held(code.variable(counter), int), advance)
 
 
+def _scaled(t: Translator, source: Range | range, places: _Cursor) -> _Cursor:
+    """The items of a range at these places."""
+
+    def item() -> Value:
+        offset = places.item()
+        if not same(source.step, 1):
+            offset = operators.binary(t, ast.Mult, offset, source.step)
+        return (
+            offset if same(source.start, 0) else operators.binary(t, ast.Add, offset, source.start)
+        )
+
+    return places._replace(item=item)
+
+
 def _sequence(t: Translator, value: Value) -> Value:
     """Something with the same items that can be indexed."""
     if isinstance(value, Tensor | DeviceArray) or (t.in_kernel and isinstance(value, tuple)):
@@ -198,22 +212,15 @@ def _sequence(t: Translator, value: Value) -> Value:
 def _cursor(t: Translator, value: Value) -> _Cursor:
     value = operators.present(t, value, TypeError, "None is not iterable")
     if isinstance(value, Range | range):
+        if isinstance(value.step, Held) and not t.in_kernel:  # It saves asking which way it goes.
+            return _scaled(t, value, _count(t, 0, containers.length(t, value), 1))
         return _count(t, value.start, value.stop, value.step)
     if isinstance(value, Zipped):
         return _zip_cursor(t, value)
     backwards = isinstance(value, Reversed)
     if backwards and isinstance(value.source, Range | range):
-        source = value.source
-        count = containers.length(t, Range(source.start, source.stop, source.step))
-        steps = _count(t, operators.binary(t, ast.Sub, count, 1), -1, -1)
-
-        def item() -> Value:
-            offset = steps.item()
-            if not same(source.step, 1):
-                offset = operators.binary(t, ast.Mult, offset, source.step)
-            return operators.binary(t, ast.Add, offset, source.start)
-
-        return steps._replace(item=item)
+        last = operators.binary(t, ast.Sub, containers.length(t, value.source), 1)
+        return _scaled(t, value.source, _count(t, last, -1, -1))
     items = _sequence(t, value.source if backwards else value)
     size = containers.length(t, items)
     if backwards:

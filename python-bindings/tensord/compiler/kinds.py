@@ -65,11 +65,15 @@ NONE, UNBOUND = Static(None), Static(UNSET)
 
 @dataclass(frozen=True)
 class TensorKind:
-    """`loose` marks what was a number on some path, so that `+=` must not work in place."""
+    """`loose` marks what was a number on some path, so that `+=` must not work in place.
+
+    `resident` is only for describing the client's values, and marks an Array.
+    """
 
     dtype: str
     rank: int | None
     loose: bool = False
+    resident: bool = False
 
 
 @dataclass(frozen=True)

@@ -206,9 +206,18 @@ def _arithmetic(t: Translator, row: _Operator, a: Value, b: Value) -> Value | No
     a, b = widen(a, int), widen(b, int)
     if row.name == "add" and same(b, 1):
         return compute("Inc", int, a)
-    if row.name == "mod" and same(b, INT_MAX + 1):
-        return compute("Band", int, a, INT_MAX)
+    if row.name == "and" and isinstance(b, Held):
+        a, b = b, a
+    if row.name in ("and", "mod") and isinstance(b, int) and b > INT_MAX:
+        return _reduce_widely(t, row, a, b)
     return compute(row.for_ints, float if row.name == "truediv" else int, a, b)
+
+
+def _reduce_widely(t: Translator, row: _Operator, a: Value, b: int) -> Value:
+    """`a & b` or `a % b`, for a constant such as 2**64 that is itself too large."""
+    if row.name == "and" or b > INT_MAX + 1:
+        t.flow.require(compute("GeI", bool, a, 0), OverflowError, "integer overflow")
+    return compute("Band", int, a, b & INT_MAX if row.name == "and" else INT_MAX)
 
 
 def update(t: Translator, operation: Operation, a: Value, b: Value) -> Value:

@@ -114,8 +114,8 @@ def assert_inside(condition: Any) -> None:
 
 def range_length(start: Any, stop: Any, step: Any) -> Any:
     if step > 0:
-        return (stop - start - 1) // step + 1 if start < stop else 0
-    return (start - stop - 1) // -step + 1 if start > stop else 0
+        return (stop - 1 - start) // step + 1 if start < stop else 0
+    return (start - 1 - stop) // -step + 1 if start > stop else 0
 
 
 def range_contains(start: Any, stop: Any, step: Any, item: Any) -> Any:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import FunctionType
 from typing import TypeVar
 
 from tensord.bytecode import Function, Module, Parameter, Register
-from tensord.compiler.kinds import Kind, ListKind, ListOf, MaybeKind, TupleKind
+from tensord.compiler.kinds import Kind, ListKind, ListOf, MaybeKind, TensorKind, TupleKind
 from tensord.compiler.signals import Restart
 from tensord.errors import CompileError
 
@@ -22,8 +22,9 @@ class Capture:
     """An array or list from outside. It is a hidden argument, read anew for each call."""
 
     read: Callable[[], object]
+    described: Kind
     kind: Kind
-    value: object
+    value: object  # kept so that its id stays its own
 
 
 @dataclass(eq=False)
@@ -87,7 +88,9 @@ class Program:
             return TupleKind(tuple(self.instantiate(item, *path, place) for place, item in items))
         if isinstance(described, MaybeKind):
             return MaybeKind(self.instantiate(described.item, *path), described.absent)
-        return described
+        return (
+            replace(described, resident=False) if isinstance(described, TensorKind) else described
+        )
 
     def private(self, name: str) -> Function:
         """A new function with this name, or one like it, and no parameters yet."""

@@ -16,7 +16,7 @@ from tensord._client import Client, current_client
 from tensord.compiler import arguments
 from tensord.compiler.kinds import Kind, Static
 from tensord.compiler.signals import NotConstantError
-from tensord.errors import InvalidArgument, ShapeError
+from tensord.errors import CompileError, InvalidArgument, ShapeError
 
 ENTRY = "<call>"
 _MOST_VERSIONS = 128
@@ -133,7 +133,10 @@ class Specialised(RemoteCallable):
             key += tuple(values[place] for place in versions.fixed[described])
         executable = versions.executables.get(key)
         if executable is None or not executable.is_current():
-            executable, fixed = self._specialise(values, described)
+            try:
+                executable, fixed = self._specialise(values, described)
+            except NotConstantError as error:
+                raise CompileError(str(error)) from None
             if len(versions.executables) >= _MOST_VERSIONS:
                 versions.executables.clear()
                 versions.fixed.clear()

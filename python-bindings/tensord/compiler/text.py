@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import ast
 import functools
+import itertools
+import re
+import string
 from collections.abc import Iterable
 
 from tensord.compiler import calls, containers, expressions, operators, prelude
@@ -12,6 +15,8 @@ from tensord.compiler.signals import Refusal
 from tensord.compiler.translator import Translator
 from tensord.compiler.values import Held, Maybe, Value, compute, is_constant, is_list, kind_of, noun
 from tensord.symbolic.values import Tensor
+
+_FIELD = re.compile(r"%[-+ #.\d]*[a-zA-Z]")
 
 
 def concatenate(t: Translator, parts: Iterable[Value]) -> Value:
@@ -79,14 +84,38 @@ def formatted(t: Translator, node: ast.JoinedStr) -> Value:
         layout = expressions.evaluate(t, part.format_spec) if part.format_spec else ""
         if layout != "" and not is_constant((value, layout)):
             raise Refusal("a format specification is only for values known at compile time")
-        parts.append(format(value, layout) if layout else to_str(t, value))
+        try:
+            parts.append(format(value, layout) if layout else to_str(t, value))
+        except (TypeError, ValueError) as error:
+            raise Refusal(str(error)) from None
     return concatenate(t, parts)
+
+
+def _template_parts(node: ast.expr) -> list[ast.expr]:
+    """Those of "..." % (...) or of "...".format(...), if it is one and they can be told."""
+    pieces: list[str | ast.expr] = []
+    match node:
+        case ast.BinOp(ast.Constant(str(template)), ast.Mod(), right):
+            fields = right.elts if isinstance(right, ast.Tuple) else [right]
+            texts = [text.replace("\0", "%") for text in _FIELD.split(template.replace("%%", "\0"))]
+            if len(texts) == len(fields) + 1:
+                pieces = [texts[0], *itertools.chain(*zip(fields, texts[1:], strict=True))]
+        case ast.Call(ast.Attribute(ast.Constant(str(template)), "format"), args, keywords):
+            named = {str(place): each for place, each in enumerate(args)}
+            named |= {str(keyword.arg): keyword.value for keyword in keywords}
+            places = itertools.count()
+            try:
+                for text, name, _, _ in string.Formatter().parse(template):
+                    pieces += [text] if name is None else [text, named[name or str(next(places))]]
+            except (KeyError, ValueError):
+                return []
+    return [ast.copy_location(ast.Constant(p), node) if isinstance(p, str) else p for p in pieces]
 
 
 def message(t: Translator, node: ast.expr) -> Value:
     """An exception's. What cannot be formatted is shown plainly, or else as it is written."""
-    if isinstance(node, ast.JoinedStr):
-        return concatenate(t, [message(t, part) for part in node.values])
+    if parts := node.values if isinstance(node, ast.JoinedStr) else _template_parts(node):
+        return concatenate(t, [message(t, part) for part in parts])
     inner = node.value if isinstance(node, ast.FormattedValue) else node
     value = expressions.evaluate(t, inner)
     if isinstance(node, ast.FormattedValue) and is_constant(value):

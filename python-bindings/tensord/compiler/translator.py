@@ -237,7 +237,7 @@ class Translator:
             # A property may make a new object each time, so the place finds the capture too.
             capture = program.captures.get(~program.site(key))
         if capture is None:
-            capture = Capture(read, program.instantiate(described, key), found)
+            capture = Capture(read, described, program.instantiate(described, key), found)
             program.captures[id(found)] = program.captures[~program.site(key)] = capture
             program.guards[key, Capture] = lambda: arguments.describe(read()) == described
         elif (key, Capture) not in program.guards:
