@@ -137,7 +137,7 @@ bool td_view_compose(const td_view *outer, const td_view *inner, td_view *out) {
 }
 
 bool td_view_reaches_each_once(const td_view *view) {
-    int order[TD_MAX_RANK];
+    int order[TD_MAX_RANK] = {0};
     td_view_order(view, order);
     int64_t reach = 0;
     for (int i = view->rank - 1; i >= 0; i--) {

@@ -101,8 +101,7 @@ class Recorder:
             if (
                 self._tape.may_fault
                 or self._others_write
-                or (self._others_read
-                and self._tape.writes)
+                or (self._others_read and self._tape.writes)
             ):
                 self._send()
             return arrays
