@@ -20,10 +20,14 @@ SETTLE_SECONDS = 0.05
 
 @dataclass(frozen=True)
 class Entry:
-    """What a contestant does. `audit` runs after the timing, and lists rules that were broken."""
+    """What a contestant does. `audit` runs after the timing, and lists rules that were broken.
+
+    If what `run` gives stays on a device, `fetch` turns it into a result to check, untimed.
+    """
 
     run: Callable[[], Any]
     audit: Callable[[], Sequence[str]] = tuple
+    fetch: Callable[[Any], Any] = lambda result: result
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ def take_turn(entry: Entry) -> list[float]:
 
 def serve(prepare: Callable[[], Entry], pipe: Connection) -> None:
     entry = prepare()
-    pipe.send(entry.run())
+    pipe.send(entry.fetch(entry.run()))
     with contextlib.suppress(EOFError):
         while True:
             action = pipe.recv()

@@ -123,6 +123,9 @@ void td_print_cast(td_source *source, td_dtype from, td_dtype to, const char *x)
         td_source_print(source, "(%s != %s(0))", x, from_type);
     } else if (td_dtype_is(from, TD_CLASS_FLOAT) && td_dtype_is(to, TD_CLASS_INTEGER)) {
         td_source_print(source, "saturate_%s_%s(%s, %d)", to_type, from_type, x, bits);
+    } else if (td_dtype_is(from, TD_CLASS_SIGNED) && td_dtype_size(from) < 8 &&
+               (to == TD_INT64 || to == TD_UINT64)) {
+        td_source_print(source, "%s(extend_int(%s))", to_type, x);
     } else {
         open_narrowing(source, to);
         if (bits == 16 && from == TD_FLOAT64)

@@ -80,6 +80,29 @@ def test_int_operations_give_the_cpus_results_and_traps(load, device):
             assert_agrees(function, [1], [], np.int32([which]), np.int64([x, y]))
 
 
+@pytest.mark.parametrize("device", MOSTLY_VULKAN)
+@pytest.mark.parametrize("dtype", ["int32", "uint32", "int64"])
+def test_operations_with_constants_give_the_cpus_results(load, device, dtype):
+    divisions = itertools.product(["DivI", "ModI", "UDivI", "UModI"], [1, 7, 64, -61, 2**40 + 1])
+    shifts = itertools.product(["Shr", "Ushr"], [0, 31, 32, 64])
+    others = itertools.product(["MinI", "MaxI", "Band"], [-(2**40), 2**40])
+    statements = [f"LoadI j, {constant}; {name} j, t, j" for name, constant in (*divisions, *shifts, *others)]
+    function = load(
+        device,
+        f"x: array<{dtype}, 1>, y: array<int64, 2>",
+        ".reg row: int; ArrayLoad t, x, i;"
+        + ";".join(f"{s}; LoadI row, {n}; ArrayStore y, j, row, i" for n, s in enumerate(statements)),
+    )
+    assert_agrees(function, [99], [], numbers(dtype, 99), np.zeros((len(statements), 99), np.int64))
+
+
+def test_tensor_operations_on_widened_ints_are_right_on_vulkan(client):
+    x = np.int32([-7, 0, 9, -(2**31)])
+    on_device = client.asarray(x, device="vulkan")
+    np.testing.assert_array_equal(td.sign(td.astype(on_device, td.int64)), np.sign(x))
+    np.testing.assert_array_equal(td.astype(on_device, td.int64) // 4, x // 4)
+
+
 UNARY = "Sqrt Cbrt Exp Exp2 Expm1 Log Log2 Log10 Log1p Sin Cos Tan Asin Acos Atan Sinh Cosh Tanh"
 UNARY += " Asinh Acosh Atanh Erf Floor Ceil Trunc Round NegF AbsF"
 BINARY = "AddF SubF MulF DivF ModF PowF MinF MaxF FloorDivF Atan2 Hypot Copysign Fmod"

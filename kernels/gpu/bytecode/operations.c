@@ -18,7 +18,7 @@ typedef struct spelling {
 #define LEAST_LONG "~0x7FFFFFFFFFFFFFFFL"
 #define SUM "long(ulong(X) + ulong(Y))"
 #define DIFFERENCE "long(ulong(X) - ulong(Y))"
-#define SHIFTED "(Y < 64L ? long(ulong(X) << shift_count_long(Y, 63)) : 0L)"
+#define SHIFTED "(Y < 64L ? long(ulong(X) << shift_count_long(Y, 63L)) : 0L)"
 
 static const spelling spellings[] = {
     {TD_OP_CVT_IF, "$(X)"},
@@ -42,11 +42,11 @@ static const spelling spellings[] = {
     {TD_OP_BOR, "X | Y"},
     {TD_OP_BXOR, "X ^ Y"},
     {TD_OP_BNOT, "~X"},
-    {TD_OP_SHL, "@(X) << shift_count_#(Y, `)",
-     "Y < 0L || " SHIFTED " >> shift_count_long(Y, 63) != X", .long_if_in_doubt = true},
-    {TD_OP_SHR, "X >> shift_count_#(Y, `)", "Y < #(0)"},
-    {TD_OP_USHR, "X >> shift_count_#(Y, `)", "Y < #(0)",
-     "Y < 64L ? ulong(X) >> shift_count_long(Y, 63) : 0UL", true},
+    {TD_OP_SHL, "@(X) << shift_count_#(Y, #(`))",
+     "Y < 0L || " SHIFTED " >> shift_count_long(Y, 63L) != X", .long_if_in_doubt = true},
+    {TD_OP_SHR, "X >> shift_count_#(Y, #(`))", "Y < #(0)"},
+    {TD_OP_USHR, "X >> shift_count_#(Y, #(`))", "Y < #(0)",
+     "Y < 64L ? ulong(X) >> shift_count_long(Y, 63L) : 0UL", true},
     {TD_OP_AND, "X && Y"},
     {TD_OP_OR, "X || Y"},
     {TD_OP_XOR, "X != Y"},
@@ -128,7 +128,7 @@ static const char *type_name(const td_printer *p, uint32_t value) {
 static name operand(const td_printer *p, uint32_t value, td_dtype integers) {
     name out;
     if (node_of(p, value)->kind == TD_KIND_INT && td_value_type(p, value) != integers)
-        snprintf(out.text, sizeof out.text, "%s(v%u)", td_source_type(p->source, integers), value);
+        snprintf(out.text, sizeof out.text, "%s(v%u)", integers == TD_INT64 ? "extend_int" : "int", value);
     else
         snprintf(out.text, sizeof out.text, "v%u", value);
     return out;
@@ -141,6 +141,10 @@ static const spelling *find_spelling(uint32_t opcode) {
     return NULL;
 }
 
+static bool is_division(uint32_t opcode) {
+    return opcode == TD_OP_DIV_I || opcode == TD_OP_MOD_I || opcode == TD_OP_UDIV_I || opcode == TD_OP_UMOD_I;
+}
+
 static void print_pattern(const td_printer *p, uint32_t value, const char *pattern) {
     const td_flow_node *node = node_of(p, value);
     uint8_t doubts = p->doubts[value];
@@ -148,12 +152,16 @@ static void print_pattern(const td_printer *p, uint32_t value, const char *patte
                 (doubts && find_spelling(node->operation)->long_if_in_doubt);
     td_dtype integers = wide ? TD_INT64 : TD_INT32;
     const char *type = td_source_type(p->source, integers);
+    /* lavapipe divides 64-bit integers by a constant wrongly. */
+    bool hidden = wide && !td_source_is_opencl(p->source) && is_division(node->operation);
     if (strstr(pattern, "double"))
         td_source_type(p->source, TD_FLOAT64);
     for (; *pattern; pattern++) {
         switch (*pattern) {
-        case 'X':
-        case 'Y': print(p, "%s", operand(p, node->in[*pattern == 'Y'], integers).text); break;
+        case 'X': print(p, "%s", operand(p, node->in[0], integers).text); break;
+        case 'Y':
+            print(p, hidden ? "(%s | long(WORD(%d)))" : "%s", operand(p, node->in[1], integers).text, TD_WORD_ZERO);
+            break;
         case '#': print(p, "%s", type); break;
         case '@': print(p, "u%s", type); break;
         case '`': print(p, "%d", wide ? 63 : 31); break;
@@ -187,7 +195,7 @@ void td_print_check(const td_printer *p, uint32_t value) {
     const td_flow_node *node = node_of(p, value);
     print(p, "if (");
     if (node->operation == TD_NODE_INDEX) {
-        const char *type = type_name(p, node->in[0]);
+        const char *type = td_value_type(p, node->in[0]) == TD_INT64 ? "extend_int" : "";
         print(p, "v%u < -%s(size%u_%d) || v%u >= %s(size%u_%d)", node->in[0], type, node->array,
               (int)node->number, node->in[0], type, node->array, (int)node->number);
     } else {
@@ -222,8 +230,6 @@ static void print_index(const td_printer *p, uint32_t value) {
 
 static void print_element(const td_printer *p, uint32_t value, td_dtype dtype) {
     td_dtype from = td_value_type(p, value);
-    if (from == TD_INT32 && td_dtype_size(dtype) == 8)
-        from = TD_INT64;
     td_print_cast(p->source, from, dtype, operand(p, value, from).text);
 }
 

@@ -250,7 +250,7 @@ static void print_copies(const td_printer *p, td_span copies) {
             if (pass)
                 print(p, "v%u = copy%u; \\\n", copy.to, i);
             else
-                print(p, "%s copy%u = %s(v%u); \\\n", type, i, type, copy.from);
+                print(p, "%s copy%u = %s(v%u); \\\n", type, i, p->doubts[copy.to] & ~p->doubts[copy.from] & TD_MAY_BE_WIDE ? "extend_int" : type, copy.from);
         }
 }
 
@@ -347,6 +347,17 @@ static void define_grid(const td_printer *p) {
     print(p, "#define COUNTS_ALL (WORD(%d) != 0u)\n", TD_WORD_COUNTS_ALL);
 }
 
+/* Makes `anchor` zero, but computed from all the arguments' words, which must then be loaded before any branch.
+ * PoCL cannot lift a conditional load out of its loop over the items, and then gathers elements.
+ * The operators alternate, or its compiler would load the words as vectors. */
+static void define_anchor(const td_printer *p) {
+    print(p, "#define ANCHOR");
+    if (td_source_is_opencl(p->source) && p->source->driver->device.software)
+        for (uint32_t i = TD_WORD_ITEMS; i < p->source->parameter_count; i++)
+            print(p, " anchor %c= WORD(%u);", i % 2 ? '^' : '+', i);
+    print(p, " anchor &= WORD(%d);\n", TD_WORD_ZERO);
+}
+
 static void define_state(const td_printer *p) {
     td_source *source = p->source;
     td_source_buffer(source, "state", 0, TD_UINT32, true);
@@ -370,6 +381,7 @@ void td_print_kernel(const td_printer *p) {
     source->parameter_count = first_word(p, (int64_t)p->launch->argument_count);
     memcpy(source->group_size, p->form->group, sizeof source->group_size);
     define_grid(p);
+    define_anchor(p);
     define_arrays(p);
     if (w.stops)
         define_state(p);

@@ -13,6 +13,7 @@ enum {
     LEAST_FIRST_FUEL = 2048,
     MOST_STATE_BYTES = 32 << 20,
     SHORT_AXIS = 16,
+    MANY_LINES = 8192,
     CPU_LANES = 16,
     GPU_LANES = 64,
 };
@@ -25,7 +26,7 @@ static bool fits(const td_driver_info *limits, const int64_t *group) {
 }
 
 /* Items that follow each other on the device should touch neighbouring elements. The group's shape
- * does not follow the grid's, so that a new size compiles nothing. */
+ * follows the grid's only where much would be wasted, so that a new size seldom compiles. */
 static void choose_groups(const td_gpu *gpu, const td_flow *flow, const td_kernel_launch *launch,
                           td_form *form) {
     const int64_t *items = launch->items;
@@ -35,9 +36,12 @@ static void choose_groups(const td_gpu *gpu, const td_flow *flow, const td_kerne
             lead = axis;
     for (int axis = 0; axis < 3; axis++)
         form->axes[axis] = axis == lead ? 0 : axis < lead ? axis + 1 : axis;
-    uint32_t size = gpu->limits->device.software && flow->has_loops ? 64 : gpu->serial ? 1024 : 256;
+    uint32_t size = gpu->limits->device.software && flow->has_loops ? 64 : gpu->serial ? 4096 : 256;
     size = TD_MIN(size, gpu->limits->max_group_items);
-    uint32_t rows = launch->dimensions > 1 && size >= 256 ? 4 : 1;
+    uint32_t rows = launch->dimensions == 1 || size < 256 ? 1 : gpu->serial ? 8 : 4;
+    double lines = (double)items[0] * (double)items[1] * (double)items[2] / (double)items[lead];
+    if (rows > 1 && items[lead] <= size / rows / 4 && lines >= MANY_LINES)
+        rows = size / SHORT_AXIS;
     form->group[0] = TD_MIN(size / rows, gpu->limits->max_group_size[0]);
     form->group[1] = TD_MIN(rows, gpu->limits->max_group_size[1]);
     form->group[2] = 1;
