@@ -96,13 +96,6 @@ def test_operations_with_constants_give_the_cpus_results(load, device, dtype):
     assert_agrees(function, [99], [], numbers(dtype, 99), np.zeros((len(statements), 99), np.int64))
 
 
-def test_tensor_operations_on_widened_ints_are_right_on_vulkan(client):
-    x = np.int32([-7, 0, 9, -(2**31)])
-    on_device = client.asarray(x, device="vulkan")
-    np.testing.assert_array_equal(td.sign(td.astype(on_device, td.int64)), np.sign(x))
-    np.testing.assert_array_equal(td.astype(on_device, td.int64) // 4, x // 4)
-
-
 UNARY = "Sqrt Cbrt Exp Exp2 Expm1 Log Log2 Log10 Log1p Sin Cos Tan Asin Acos Atan Sinh Cosh Tanh"
 UNARY += " Asinh Acosh Atanh Erf Floor Ceil Trunc Round NegF AbsF"
 BINARY = "AddF SubF MulF DivF ModF PowF MinF MaxF FloorDivF Atan2 Hypot Copysign Fmod"

@@ -121,6 +121,14 @@ static void casts_round_once_and_saturate(void **state) {
     }
 }
 
+static void a_widened_int_keeps_its_sign(void **state) {
+    (void)state;
+    trial t = trial_of(TD_MAP, TD_INT64, SHAPE(edge_count(TD_INT32)));
+    int wide = term_convert(&t, TD_TERM_CAST, TD_INT64, add_edges(&t, TD_INT32, 0));
+    term_apply(&t, TD_SIGN, wide, 0);
+    compare(&t, VULKAN);
+}
+
 static void bitcasts_keep_every_bit(void **state) {
     (void)state;
     const td_dtype pairs[][2] = {{TD_INT16, TD_FLOAT16},
@@ -169,6 +177,7 @@ int main(void) {
         cmocka_unit_test(float64_arithmetic),
         cmocka_unit_test(integer_operations),
         cmocka_unit_test(casts_round_once_and_saturate),
+        cmocka_unit_test(a_widened_int_keeps_its_sign),
         cmocka_unit_test(bitcasts_keep_every_bit),
         cmocka_unit_test(a_new_shape_or_constant_compiles_nothing),
         cmocka_unit_test(more_groups_than_one_axis_holds),
