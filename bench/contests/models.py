@@ -1,6 +1,6 @@
 """Float32 models on the cpu device, from the Python client, against ONNX Runtime in-process."""
 
-import importlib.metadata
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,49 +8,66 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+import sample_models
 from harness import THREADS, Contest, Entry
 
 BATCHES = (1, 16)
 
 
+def pictures(shape: tuple[int, ...]) -> list[NDArray[Any]]:
+    return [np.random.default_rng(0).uniform(-1, 1, shape).astype(np.float32)]
+
+
+def documents(shape: tuple[int, ...]) -> list[NDArray[Any]]:
+    return [np.random.default_rng(0).integers(0, 256, shape, np.int32)]
+
+
+def sentences(shape: tuple[int, ...]) -> list[NDArray[Any]]:
+    words = [word for word in sample_models.vocabulary() if word.isalpha()]
+    rows = np.random.default_rng(0).choice(words, shape)
+    return list(sample_models.tokenize([" ".join(row) for row in rows], shape[1]).values())
+
+
 @dataclass(frozen=True)
 class Model:
-    package: str
-    file: str
+    name: str
     shape: tuple[int, ...]
-    takes_bytes: bool = False
+    make: Callable[[tuple[int, ...]], list[NDArray[Any]]]
+    atol: float = 1e-4
 
     def path(self) -> str:
-        return str(importlib.metadata.distribution(self.package).locate_file(self.file))
+        return str(sample_models.path(self.name))
 
-    def input(self, batch: int) -> NDArray[Any]:
-        rng = np.random.default_rng(0)
-        if self.takes_bytes:
-            return rng.integers(0, 256, (batch, *self.shape), np.int32)
-        return rng.uniform(-1, 1, (batch, *self.shape)).astype(np.float32)
+    def inputs(self, batch: int) -> list[NDArray[Any]]:
+        return self.make((batch, *self.shape))
+
+    def check(self, ours: Any, theirs: list[NDArray[Any]]) -> None:
+        for actual, expected in zip(ours if len(theirs) > 1 else [ours], theirs, strict=True):
+            np.testing.assert_allclose(actual, expected, rtol=1e-3, atol=self.atol)
 
 
-OCR = "rapidocr_onnxruntime"
-MODELS = {
-    "recogniser": Model(OCR, f"{OCR}/models/ch_PP-OCRv4_rec_infer.onnx", (3, 48, 320)),
-    "detector": Model(OCR, f"{OCR}/models/ch_PP-OCRv4_det_infer.onnx", (3, 640, 640)),
-    "magika": Model("magika", "magika/models/standard_v3_3/model.onnx", (2048,), takes_bytes=True),
-}
+MODELS = (
+    Model("recogniser", (3, 48, 320), pictures),
+    Model("detector", (3, 640, 640), pictures),
+    Model("magika", (2048,), documents),
+    Model("resnet50", (3, 224, 224), pictures, atol=0),
+    Model("encoder", (128,), sentences),
+)
 
 
 def tensord(model: Model, batch: int) -> Entry:
     import tensord as td
 
     function = td.connect(threads=THREADS).load(model.path())["main"].options(device="cpu")
-    x = model.input(batch)
+    inputs = model.inputs(batch)
 
     def audit() -> list[str]:
-        report = function.explain(x)
+        report = function.explain(*inputs)
         if report.planned or report.compiled:
             return [f"a warm call made {report.planned} plans and {report.compiled} kernels"]
         return []
 
-    return Entry(partial(function, x), audit)
+    return Entry(partial(function, *inputs), audit)
 
 
 def onnx_runtime(model: Model, batch: int) -> Entry:
@@ -61,18 +78,18 @@ def onnx_runtime(model: Model, batch: int) -> Entry:
     options.intra_op_num_threads = THREADS
     options.inter_op_num_threads = 1
     session = onnxruntime.InferenceSession(model.path(), options, ["CPUExecutionProvider"])
-    feed = {session.get_inputs()[0].name: model.input(batch)}
-    return Entry(lambda: session.run(None, feed)[0])
+    feed = dict(zip((x.name for x in session.get_inputs()), model.inputs(batch), strict=True))
+    return Entry(partial(session.run, None, feed))
 
 
 CONTESTS = [
     Contest(
-        f"{name} {'x'.join(map(str, (batch, *model.shape)))}",
+        f"{model.name} {'x'.join(map(str, (batch, *model.shape)))}",
         partial(tensord, model, batch),
         {"ONNX Runtime": partial(onnx_runtime, model, batch)},
-        partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-4),
+        model.check,
         least_ratio=1 / 1.5,
     )
-    for name, model in MODELS.items()
+    for model in MODELS
     for batch in BATCHES
 ]
