@@ -56,6 +56,24 @@ td_view td_axis_last(td_view view, int axis);
 td_view td_insert_axis(td_view view, int axis);
 td_view td_remove_axis(td_view view, int axis);
 
+/* ---- products.c: stacks of matrices, which are the last two axes ---- */
+
+static inline int64_t td_rows(td_edge x) {
+    return x.view.shape[x.view.rank - 2];
+}
+
+static inline int64_t td_columns(td_edge x) {
+    return x.view.shape[x.view.rank - 1];
+}
+
+enum { TD_MAX_STACKS = 5 };
+
+/* Broadcasts all but the last two axes against each other, and returns the shape of the first. */
+td_view td_broadcast_stacks(td_recorder *r, td_edge *matrices, int count);
+
+/* NumPy's a @ b. */
+td_edge td_matmul(td_recorder *r, td_edge a, td_edge b);
+
 /* ---- Other shared pieces ---- */
 
 /* Fails unless the reduction is sum, prod, max or min, and is defined for the type. */
@@ -88,7 +106,11 @@ td_tensor_handler td_tensor_concat, td_tensor_pad, td_tensor_take, td_tensor_gat
 td_tensor_handler td_tensor_reduce, td_tensor_scan, td_tensor_argsort, td_tensor_softmax,
     td_tensor_log_softmax, td_tensor_layer_norm, td_tensor_rms_norm, td_tensor_batch_norm;
 /* products.c */
-td_tensor_handler td_tensor_matmul, td_tensor_attention;
+td_tensor_handler td_tensor_matmul;
+/* einsum.c */
+td_tensor_handler td_tensor_einsum;
+/* attention.c */
+td_tensor_handler td_tensor_attention, td_tensor_flash_attention;
 /* windows.c */
 td_tensor_handler td_tensor_conv, td_tensor_conv_transpose, td_tensor_pool;
 

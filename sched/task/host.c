@@ -51,6 +51,9 @@ static instruction instruction_for(td_opcode opcode) {
     case TD_OP_TENSOR_RMS_NORM: return (instruction){"rms_norm", td_tensor_rms_norm};
     case TD_OP_TENSOR_BATCH_NORM: return (instruction){"batch_norm", td_tensor_batch_norm};
     case TD_OP_TENSOR_ATTENTION: return (instruction){"attention", td_tensor_attention};
+    case TD_OP_TENSOR_FLASH_ATTENTION:
+        return (instruction){"flash_attention", td_tensor_flash_attention};
+    case TD_OP_TENSOR_EINSUM: return (instruction){"einsum", td_tensor_einsum};
     case TD_OP_TENSOR_ASSIGN: return (instruction){"assign", td_assign};
     default: return (instruction){0};
     }

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from tensord.errors import ShapeError
+from tensord.errors import InvalidArgument, ShapeError
 from tensord.namespace import elementwise as e
 from tensord.namespace import operands, statistics
 from tensord.namespace.creation import eye
 from tensord.namespace.dispatch import ArrayLike, operation
 from tensord.namespace.manipulation import moveaxis
 from tensord.namespace.operands import IntLike, IntsLike, flat, rank, spell, tensor
-from tensord.symbolic import scalars
+from tensord.symbolic import contractions, scalars
 from tensord.symbolic import tensors as t
 from tensord.symbolic.values import Tensor
 
-__all__ = ["diag", "diagonal", "dot", "matmul", "outer", "tensordot", "trace", "vecdot"]
+__all__ = ["diag", "diagonal", "dot", "einsum", "matmul", "outer", "tensordot", "trace", "vecdot"]
 
 
 @operation
@@ -79,6 +79,18 @@ def dot(a: ArrayLike, b: ArrayLike, /) -> ArrayLike:
     if a.shape == () or b.shape == ():
         return e.multiply(a, b)
     return matmul(a, b) if rank(b) <= 2 else tensordot(a, b, (-1, -2))
+
+
+@operation
+def einsum(equation: str, /, *arrays: ArrayLike, optimize: object = True) -> ArrayLike:
+    """Sums products as an equation such as "ij,jk->ik" says. The server always picks the order."""
+    if not isinstance(equation, str):
+        raise InvalidArgument("einsum: the first argument is the equation, a str")
+    tensors = [tensor(array) for array in arrays]
+    if not 1 <= len(tensors) <= 64:
+        raise ShapeError(f"einsum: it takes 1 to 64 operands, not {len(tensors)}")
+    dtype = operands.common_type(*tensors)
+    return contractions.einsum(equation, [t.cast(x, dtype) for x in tensors])
 
 
 @operation
