@@ -1,6 +1,8 @@
 /* A bounded cache whose entries can be held. */
 #include "kernels/gpu/shelf.h"
 
+#include "runtime/base/account.h"
+
 static void make_room(td_shelf *shelf) {
     while (shelf->things.count >= shelf->limit) {
         const td_table_entry *oldest = NULL;
@@ -37,7 +39,9 @@ td_status td_shelf_acquire(td_shelf *shelf, td_bytes key, td_shelf_maker *make, 
                            td_shelved **out, td_error *error) {
     pthread_mutex_lock(&shelf->lock);
     *out = td_table_get(&shelf->things, key.data, key.size);
+    td_account *account = td_account_switch(NULL);
     td_status status = *out ? TD_OK : add(shelf, key, make, request, out, error);
+    td_account_switch(account);
     if (status == TD_OK)
         (*out)->holders++;
     pthread_mutex_unlock(&shelf->lock);

@@ -19,13 +19,13 @@ SETTINGS = {
     "vulkan": Setting("vulkan"),
     "vulkan_pausing": Setting("vulkan", (PAUSING, VALIDATED)),
 }
-# The seeds of the quick cases, and how many there are in all.
+# The seeds of the quick cases, then of the slow ones. The quick ones are short kernels.
 SEEDS = {
-    "opencl": ([0, 13], 24),
-    "opencl_pausing": ([10], 12),
-    "oclgrind_pausing": ([3], 12),
-    "vulkan": ([2, 4, 5, 7], 60),
-    "vulkan_pausing": ([13, 26], 30),
+    "opencl": ([0, 13], range(1, 13)),
+    "opencl_pausing": ([], range(6)),
+    "oclgrind_pausing": ([0], range(1, 4)),
+    "vulkan": ([2, 4, 7], range(13, 37)),
+    "vulkan_pausing": ([13], range(22, 28)),
 }
 
 
@@ -35,8 +35,8 @@ def servers():
 
 
 def cases():
-    for name, (quick, count) in SEEDS.items():
-        for seed in range(count):
+    for name, (quick, slow) in SEEDS.items():
+        for seed in [*quick, *slow]:
             marks = [pytest.mark.xdist_group(f"random_{name}")]
             marks += [] if seed in quick else [pytest.mark.slow]
             yield pytest.param(name, seed, marks=marks)

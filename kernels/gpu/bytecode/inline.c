@@ -88,9 +88,10 @@ static td_kind kind_of(const frame *f, const td_instruction *it, uint32_t operan
     return f->function->registers[it->operands[operand].value]->kind;
 }
 
-/* Tries to replace what it saw until nothing else has come between. Returns what it replaced. */
+/* Tries to replace what it saw until nothing else has come between. Returns what it replaced. The
+ * first attempt is a guess, because a plain load would race with the other items' atomics. */
 static uint32_t retry(builder *b, td_opcode opcode, uint32_t array, uint32_t at, uint32_t value) {
-    add(b, SECOND, (td_flow_node){TD_OP_ARRAY_LOAD, TD_KIND_INT, {at}, array});
+    constant(b, SECOND, TD_KIND_INT, 0);
     continue_in_new_block(b);
     current(b)->retries = true;
     current(b)->units = 1;

@@ -11,9 +11,10 @@ enum {
     TIGHTENING_PASSES = 2,
     /* Through how many sums a condition on one value is applied to others. */
     REACH = 2,
+    LONGEST_SEARCH = 32,
 };
 
-/* A narrower range for a value, in the blocks that `block` dominates. */
+/* A narrower range for a value, in the blocks that `block` dominates. It narrows `next`. */
 typedef struct refinement {
     td_range range;
     uint32_t block, next;
@@ -42,13 +43,20 @@ static td_range exactly(int64_t value) {
     return (td_range){value, value};
 }
 
+/* The latest that holds in the current block, or 0. Missing one only costs a check. */
+static uint32_t refinement_here(const prover *p, uint32_t value) {
+    uint32_t i = p->values[value].refinements;
+    for (int steps = 0; i && steps < LONGEST_SEARCH; steps++, i = p->refinements.items[i].next)
+        if (td_flow_dominates(p->flow, p->refinements.items[i].block, p->block))
+            return i;
+    return 0;
+}
+
 /* What a value can be in the current block. */
 static td_range range_here(const prover *p, uint32_t value, int reach) {
     const td_flow_node *node = &p->flow->nodes.items[value];
-    td_range range = p->values[value].range;
-    for (uint32_t i = p->values[value].refinements; i; i = p->refinements.items[i].next)
-        if (td_flow_dominates(p->flow, p->refinements.items[i].block, p->block))
-            range = td_range_meet(range, p->refinements.items[i].range);
+    uint32_t refined = refinement_here(p, value);
+    td_range range = refined ? p->refinements.items[refined].range : p->values[value].range;
     if (!reach || node->block == p->block || node->operation < TD_OP_ADD_I ||
         node->operation > TD_OP_MUL_I)
         return range;
@@ -65,9 +73,9 @@ static bool refine(prover *p, uint32_t value, td_range bound, int reach) {
         return false;
     if (range.low == old.low && range.high == old.high)
         return true;
-    uint32_t *latest = &p->values[value].refinements;
-    if (td_vector_push(&p->refinements, (refinement){range, p->block, *latest}))
-        *latest = p->refinements.count - 1;
+    refinement made = {range, p->block, refinement_here(p, value)};
+    if (td_vector_push(&p->refinements, made))
+        p->values[value].refinements = p->refinements.count - 1;
     else
         p->failed = true;
     const td_flow_node *node = &p->flow->nodes.items[value];

@@ -132,6 +132,8 @@ static bool can_be(const td_flow *flow, uint32_t value, uint32_t at, bool truth)
 static void deduce_path(deducer *d, uint32_t merge, bool truth) {
     const td_flow_block *blocks = d->flow->blocks.items;
     const td_flow_block *block = &blocks[d->flow->nodes.items[merge].block];
+    if (block->latch || block->previous_count > MOST_DEDUCTIONS)
+        return;
     uint32_t taken = 0, count = 0;
     for (uint32_t i = 0; i < block->previous_count; i++) {
         uint32_t from = block->previous[i];
@@ -140,7 +142,7 @@ static void deduce_path(deducer *d, uint32_t merge, bool truth) {
             count++;
         }
     }
-    if (count != 1 || block->latch)
+    if (count != 1)
         return;
     for (uint32_t at = taken; at != block->dominator; at = blocks[at].dominator) {
         bool decided;

@@ -1,7 +1,7 @@
 /* Replaces variables by values that are assigned once, and computes equal values only once. */
 #include "kernels/gpu/bytecode/graph.h"
 
-enum { MOST_DEFINITIONS = 1 << 23, MOST_NODES = 1 << 18, MOST_COPIES = 1 << 20 };
+enum { MOST_DEFINITIONS = 1 << 23, MOST_NODES = 1 << 16, MOST_COPIES = 1 << 18 };
 
 typedef struct namer {
     td_flow *flow;

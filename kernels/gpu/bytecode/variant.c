@@ -2,6 +2,7 @@
 #include "kernels/gpu/bytecode/variant.h"
 
 #include "kernels/gpu/texts.h"
+#include "runtime/base/account.h"
 #include "runtime/module/format.h"
 
 enum { CACHED_FLOWS = 64, CACHED_VARIANTS = 256 };
@@ -148,7 +149,10 @@ td_status td_variant_acquire(td_gpu *gpu, const td_printer *wanted, uint32_t *co
 
 static td_status record(td_gpu *gpu, const td_variant *variant, const td_variant_run *run,
                         td_recording **out, td_error *error) {
-    if (!(*out = td_new(td_recording, 1)))
+    td_account *account = td_account_switch(NULL); /* it stays for later callers */
+    *out = td_new(td_recording, 1);
+    td_account_switch(account);
+    if (!*out)
         return td_out_of_memory(error);
     (*out)->run = *run;
     td_launch launch = variant->launch;
