@@ -37,8 +37,15 @@ static td_status launch_kernel(td_device *device, td_kernel_launch *launch, td_e
                           : td_gpu_launch_bytecode((td_gpu *)device, launch, error);
 }
 
+/* A lost device stays open while the server runs, and its caches are of no more use. */
 static bool lost(const td_device *device) {
-    return td_driver_lost(driver_of(device));
+    td_gpu *gpu = (td_gpu *)device;
+    if (!td_driver_lost(gpu->driver))
+        return false;
+    td_shelf_sweep(&gpu->flows);
+    td_shelf_sweep(&gpu->variants);
+    td_shelf_sweep(&gpu->kernels);
+    return true;
 }
 
 static void close_device(td_device *device) {

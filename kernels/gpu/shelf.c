@@ -3,8 +3,8 @@
 
 #include "runtime/base/account.h"
 
-static void make_room(td_shelf *shelf) {
-    while (shelf->things.count >= shelf->limit) {
+static void make_room(td_shelf *shelf, size_t limit) {
+    while (shelf->things.count >= limit) {
         const td_table_entry *oldest = NULL;
         uint64_t oldest_use = UINT64_MAX;
         for (size_t i = 0; i < shelf->things.capacity; i++) {
@@ -24,7 +24,7 @@ static void make_room(td_shelf *shelf) {
 
 static td_status add(td_shelf *shelf, td_bytes key, td_shelf_maker *make, void *request,
                      td_shelved **out, td_error *error) {
-    make_room(shelf);
+    make_room(shelf, shelf->limit);
     td_shelved *thing;
     TD_TRY(make(request, &thing, error));
     if (!td_table_put(&shelf->things, key.data, key.size, thing)) {
@@ -54,6 +54,13 @@ void td_shelf_release(td_shelf *shelf, td_shelved *thing) {
     pthread_mutex_lock(&shelf->lock);
     thing->holders--;
     thing->last_use = ++shelf->clock;
+    pthread_mutex_unlock(&shelf->lock);
+}
+
+void td_shelf_sweep(td_shelf *shelf) {
+    if (pthread_mutex_trylock(&shelf->lock))
+        return;
+    make_room(shelf, 1);
     pthread_mutex_unlock(&shelf->lock);
 }
 

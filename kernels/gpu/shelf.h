@@ -33,6 +33,9 @@ TD_MUST_USE td_status td_shelf_acquire(td_shelf *shelf, td_bytes key, td_shelf_m
 /* Accepts NULL. */
 void td_shelf_release(td_shelf *shelf, td_shelved *thing);
 
+/* Destroys what nobody holds, unless the shelf is busy. */
+void td_shelf_sweep(td_shelf *shelf);
+
 /* Destroys everything. */
 void td_shelf_free(td_shelf *shelf);
 

@@ -35,6 +35,7 @@ from tensord.namespace import *  # noqa: F403
 
 if TYPE_CHECKING:
     from tensord import gpu as gpu
+    from tensord._native_kernel import native_kernel as native_kernel
     from tensord.compiler.decorators import function as function
     from tensord.compiler.decorators import kernel as kernel
     from tensord.compiler.export import compile as compile
@@ -47,6 +48,7 @@ _COMPILER = {
     "compile": "tensord.compiler.export",
     "function": "tensord.compiler.decorators",
     "kernel": "tensord.compiler.decorators",
+    "native_kernel": "tensord._native_kernel",
 }
 _IN_KERNELS = ("atomic_", "barrier", "global_", "group_", "local_", "shared")
 

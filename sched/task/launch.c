@@ -268,7 +268,7 @@ static td_status launch_native(launcher *l, td_operands operands) {
             "the right 'native' may run them; a @td.kernel needs no right");
     td_native_source source = {operands[0].value.string->data, operands[1].value.string->data};
     td_tensor *code = (td_tensor *)operands[2].value.object;
-    l->name = source.entry;
+    l->name = *source.entry ? source.entry : source.language;
     if (code->storage->dtype != TD_UINT8)
         return td_fail(l->error, TD_SHAPE_ERROR, "%s: the source must be uint8, not %s", l->name,
                        td_dtype_name(code->storage->dtype));

@@ -11,6 +11,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -159,6 +160,8 @@ static td_status serve(const td_request *request, uint64_t *value, td_error *err
 
 static bool attach(void) {
     parent = getppid();
+    /* A stopped process must wake to see that the server has gone. Otherwise this does nothing. */
+    prctl(PR_SET_PDEATHSIG, SIGCONT);
     window =
         mmap(NULL, TD_SHARED_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, TD_WINDOW_DESCRIPTOR, 0);
     close(TD_WINDOW_DESCRIPTOR);

@@ -22,12 +22,15 @@
     "td_out[1] = sizeof(%1$s) / vec_step(%1$s);\n"                                                 \
     "td_out[2] = td_both.td_bytes[sizeof(%1$s) / vec_step(%1$s) - 1];\n}\n"
 
+#define SIZE_PROBE "\n\n__kernel void td_probe(__global uint *td_out) { *td_out = sizeof(%1$s); }\n"
+
 typedef enum role { ARRAY, LOCAL, VALUE } role;
 
 typedef struct parameter {
     role role;
     td_dtype dtype; /* of an element or a lane */
     unsigned lanes;
+    uint32_t struct_bytes; /* of one that is passed by value; 0 if unknown */
     char name[NAME_BYTES], type[NAME_BYTES];
 } parameter;
 
@@ -123,7 +126,7 @@ static bool read_type_name(parameter *it) {
     return false;
 }
 
-static bool run_probe(cl_program program, uint8_t *facts, size_t size) {
+static bool run_probe(cl_program program, void *facts, size_t size) {
     cl_kernel kernel = clCreateKernel(program, "td_probe", NULL);
     cl_mem memory = clCreateBuffer(td_opencl.context, CL_MEM_WRITE_ONLY, size, NULL, NULL);
     size_t one = 1;
@@ -138,26 +141,47 @@ static bool run_probe(cl_program program, uint8_t *facts, size_t size) {
     return ran;
 }
 
+/* Frees `probe`. */
+static bool ask(const td_native_kernel *source, const char *standard, td_text *probe, void *facts,
+                size_t size) {
+    cl_program program = NULL;
+    td_error ignored;
+    bool answered = !probe->failed && !build(source, standard, probe->data, &program, &ignored) &&
+                    run_probe(program, facts, size);
+    if (program)
+        clReleaseProgram(program);
+    td_text_free(probe);
+    return answered;
+}
+
 /* Drivers tell only the name of a typedef. What is behind it takes a kernel to find out. */
 static void probe_type(const td_native_kernel *source, const char *standard, parameter *it) {
     td_text probe = {0};
     td_text_print(&probe, PROBE, it->type);
-    cl_program program = NULL;
-    td_error ignored;
     uint8_t facts[3];
-    if (!probe.failed && !build(source, standard, probe.data, &program, &ignored) &&
-        run_probe(program, facts, sizeof facts)) {
-        unsigned class = !facts[2]          ? TD_CLASS_SIGNED
-                         : facts[2] == 0x7f ? TD_CLASS_UNSIGNED
-                                            : TD_CLASS_FLOAT;
-        for (td_dtype dtype = 0; dtype < TD_DTYPE_COUNT && it->dtype == TD_ANY_DTYPE; dtype++)
-            if (td_dtype_is(dtype, class) && td_dtype_size(dtype) == facts[1])
-                it->dtype = dtype;
-        it->lanes = TD_MIN(TD_MAX(facts[0], 1), 16);
-    }
-    if (program)
-        clReleaseProgram(program);
-    td_text_free(&probe);
+    if (!ask(source, standard, &probe, facts, sizeof facts))
+        return;
+    unsigned class = !facts[2]          ? TD_CLASS_SIGNED
+                     : facts[2] == 0x7f ? TD_CLASS_UNSIGNED
+                                        : TD_CLASS_FLOAT;
+    for (td_dtype dtype = 0; dtype < TD_DTYPE_COUNT && it->dtype == TD_ANY_DTYPE; dtype++)
+        if (td_dtype_is(dtype, class) && td_dtype_size(dtype) == facts[1])
+            it->dtype = dtype;
+    it->lanes = TD_MIN(TD_MAX(facts[0], 1), 16);
+}
+
+/* Not every driver checks the size of a struct, as it should. */
+static void probe_size(const td_native_kernel *source, const char *standard, parameter *it) {
+    td_text probe = {0};
+    td_text_print(&probe, SIZE_PROBE, it->type);
+    if (!ask(source, standard, &probe, &it->struct_bytes, sizeof it->struct_bytes))
+        it->struct_bytes = 0;
+}
+
+static size_t value_bytes(const parameter *it) {
+    if (it->dtype == TD_ANY_DTYPE)
+        return it->struct_bytes;
+    return td_dtype_size(it->dtype) * (it->lanes == 3 ? 4 : it->lanes);
 }
 
 static void resolve_type(const td_native_kernel *source, td_backend_native *kernel, parameter *it) {
@@ -222,6 +246,8 @@ td_status td_backend_compile_native(const td_native_kernel *source, td_backend_n
     for (cl_uint i = 0; i < it->count; i++) {
         TD_TRY(describe_parameter(it->kernel, i, &it->parameters[i], error));
         resolve_type(source, it, &it->parameters[i]);
+        if (it->parameters[i].role == VALUE && it->parameters[i].dtype == TD_ANY_DTYPE)
+            probe_size(source, it->standard, &it->parameters[i]);
     }
     return TD_OK;
 }
@@ -276,7 +302,7 @@ static td_status set_bytes(cl_kernel kernel, cl_uint index, const parameter *it,
     uint8_t bytes[TD_MAX_PARAMETER_BYTES];
     size_t size = argument->value.size;
     cl_int code = CL_INVALID_ARG_SIZE;
-    if (size && size <= sizeof bytes) {
+    if (size && size <= sizeof bytes && (!value_bytes(it) || size == value_bytes(it))) {
         TD_TRY(td_backend_read(argument->buffer, 0, bytes, size, error));
         code = clSetKernelArg(kernel, index, size, bytes);
     }
@@ -309,7 +335,7 @@ static td_status set_argument(cl_kernel kernel, cl_uint index, const parameter *
     size_t size = td_dtype_size(it->dtype);
     for (unsigned i = 0; i < it->lanes; i++)
         TD_TRY(td_argument_convert(argument + i, it->name, it->dtype, bytes + i * size, error));
-    return set(kernel, index, size * (it->lanes == 3 ? 4 : it->lanes), bytes, error);
+    return set(kernel, index, value_bytes(it), bytes, error);
 }
 
 static td_status enqueue(const td_backend_native *kernel, const td_native_grid *grid,

@@ -218,6 +218,8 @@ static void serve_an_endless_kernel(int report) {
     pid_t child = child_process();
     if (!td_driver_describe(driver)->max_iterations)
         pthread_detach(start_run(&run));
+    else if (!kill(child, SIGSTOP))
+        waitpid(child, NULL, WUNTRACED);
     if (write(report, &child, sizeof child) == sizeof child)
         raise(SIGKILL);
 }
