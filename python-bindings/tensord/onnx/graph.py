@@ -11,15 +11,20 @@ from pathlib import Path
 
 import onnx
 
+from tensord.bytecode import Register
 from tensord.errors import CompileError, Unsupported, VerifyError
-from tensord.onnx import model
-from tensord.onnx.registry import NEWEST_OPSET, OLDEST_OPSET, OPERATORS, Node, Schema
+from tensord.onnx import model, narrow, precision
+from tensord.onnx.registry import NEWEST_OPSET, OLDEST_OPSET, OPERATORS, TAKE_CODES, Node, Schema
 from tensord.onnx.values import Value
 from tensord.symbolic.scalars import code
-from tensord.symbolic.values import Tensor, constant
+from tensord.symbolic.values import Tensor
 
 Functions = Mapping[tuple[str, str, str], onnx.FunctionProto]
 _MAX_DEPTH = 64
+# Operators whose results hold elements of the first input, or are sizes. Codes pass through them.
+_MOVERS = {"Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Expand", "Tile", "Concat"}
+_MOVERS |= {"Split", "Slice", "Gather", "GatherElements", "GatherND"}
+_INDIFFERENT = {"Shape", "Size", "Identity", "Loop", "Scan"}
 # What an operator raises when a node's inputs or attributes make no sense.
 _DEFECTS = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError)
 
@@ -43,6 +48,10 @@ def blame(place: str) -> Iterator[None]:
 
 def _domain(name: str) -> str:
     return "" if name == "ai.onnx" else name
+
+
+def _full_name(domain: str, name: str) -> str:
+    return f"{domain}.{name}" if domain else name
 
 
 def opsets_of(owner: onnx.ModelProto | onnx.FunctionProto) -> dict[str, int]:
@@ -70,8 +79,8 @@ def _schema(name: str, domain: str, opset: int) -> Schema | None:
             oldest = _schema(name, domain, OLDEST_OPSET)
             if oldest is None or oldest.since_version != schema.since_version:
                 return None
-        if name in OPERATORS:
-            return schema
+    if _full_name(domain, name) in OPERATORS:
+        return schema
     return schema if schema.has_function or schema.has_context_dependent_function else None
 
 
@@ -139,6 +148,20 @@ def _bind(nodes: Iterable[onnx.NodeProto], given: Mapping[str, onnx.AttributePro
                 del node.attribute[place]
 
 
+def _lower(name: str, node: Node) -> Sequence[Value | None]:
+    function = OPERATORS.get(name)
+    if function is None:
+        return node.expand()
+    meaning = next((x.meaning for x in node.inputs if isinstance(x, narrow.Codes)), None)
+    if meaning and function not in TAKE_CODES and name not in _MOVERS | _INDIFFERENT:
+        raise Unsupported(f"the element type {meaning} is not supported here")
+    result = function(node, *node.inputs)
+    outputs = result if isinstance(result, Sequence) else [result]
+    if meaning and name in _MOVERS:
+        return [narrow.Codes(meaning, y.shape, y.source) for y in outputs if isinstance(y, Tensor)]
+    return outputs
+
+
 @dataclass
 class Scope:
     """The names that a graph or function body can see."""
@@ -146,19 +169,21 @@ class Scope:
     opsets: Mapping[str, int]
     functions: Functions
     folder: Path | None
+    drawn: Register  # how many random numbers the call has used
     values: ChainMap[str, Value | None] = field(default_factory=ChainMap)
     place: str = ""  # inside one of ONNX's own function bodies, the node it stands for
     depth: int = 0
+    makers: dict[str, Node] = field(default_factory=dict)
 
     def run(self, graph: onnx.GraphProto, arguments: Sequence[Value]) -> list[Value]:
         """Emits a graph, which sees this scope's names too, and returns its outputs."""
-        scope = replace(self, values=self.values.new_child())
+        scope = replace(self, values=self.values.new_child(), makers={})
         stored: list[tuple[str, onnx.TensorProto | onnx.SparseTensorProto]]
         stored = [(tensor.name, tensor) for tensor in graph.initializer]
         stored += [(tensor.values.name, tensor) for tensor in graph.sparse_initializer]
         for name, tensor in stored:
             with blame(f"initializer {name}"):
-                scope.values[name] = constant(model.elements(tensor, self.folder))
+                scope.values[name] = narrow.stored(model.elements(tensor, self.folder))
         names = [value.name for value in free_inputs(graph)]
         if len(names) != len(arguments):
             raise ValueError(f"its graph takes {len(names)} inputs, not {len(arguments)}")
@@ -205,12 +230,16 @@ class Scope:
         schema = _schema(proto.op_type, domain, self.opsets.get(domain, 0))
         if schema is None:
             raise Unsupported(f"it needs the operator {proto.op_type}, which is not supported")
-        node = Node(proto, schema, inputs, self)
-        lower = None if domain else OPERATORS.get(node.type)
-        outputs = lower(node, *inputs) if lower else node.expand()
+        name = _full_name(domain, proto.op_type)
+        half = precision.half_type(name, inputs)
+        node = Node(proto, schema, list(map(precision.unrounded, inputs)) if half else inputs, self)
+        outputs = _lower(name, node)
         if node.unread:
             raise Unsupported(f"the attribute {', '.join(sorted(node.unread))} is not supported")
-        return outputs if isinstance(outputs, Sequence) else [outputs]
+        self.makers.update(dict.fromkeys(proto.output, node))
+        if half:
+            return [precision.Rounded(y, half) for y in outputs if isinstance(y, Tensor)]
+        return outputs
 
     def expand(self, node: Node) -> Sequence[Value | None]:
         schema, opset = node.schema, self.opsets[node.schema.domain]
@@ -250,7 +279,8 @@ class Scope:
         values: dict[str, Value | None] = dict.fromkeys(body.input)
         values.update(zip(body.input, inputs, strict=False))
         opsets = {**self.opsets, **opsets_of(body)}
-        scope = Scope(opsets, self.functions, self.folder, ChainMap(values), place, self.depth + 1)
+        scope = replace(self, opsets=opsets, values=ChainMap(values), place=place, makers={})
+        scope.depth += 1
         scope._emit(body.node, {})
         for name, wanted in zip(body.output, caller.output, strict=False):
             if wanted:

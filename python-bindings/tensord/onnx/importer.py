@@ -10,7 +10,7 @@ import onnx
 import tensord.onnx.operators  # noqa: F401 - fills the registry
 from tensord.bytecode import Module, Parameter
 from tensord.errors import Unsupported
-from tensord.onnx import graph, values
+from tensord.onnx import graph, narrow, values
 from tensord.onnx.model import Source, declared_value, parameter, read
 from tensord.onnx.registry import NEWEST_OPSET
 from tensord.symbolic import scalars
@@ -48,7 +48,14 @@ def _translate(model: onnx.ModelProto, folder: Path | None) -> Module:
     main = module.function("main", parameters)
     scalars.target.set(main)
     arguments = list(map(values.held_in, declared, main.arguments))
-    outputs = graph.Scope(opsets, functions, folder).run(model.graph, arguments)
+    outputs = graph.Scope(opsets, functions, folder, main.variable(0)).run(model.graph, arguments)
+    for side, infos, held in (
+        ("input", graph.free_inputs(model.graph), arguments),
+        ("output", model.graph.output, outputs),
+    ):
+        for info, value in zip(infos, held, strict=True):
+            if isinstance(value, narrow.Codes):
+                module.metadata[f"onnx.{side}.{info.name}"] = value.meaning
     main.results = list(map(parameter, model.graph.output, outputs))
     main.return_(*(output.operand() for output in outputs))
     main.drop_unused()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from onnx import numpy_helper
 from tensord import _native
 from tensord.bytecode import TENSOR, Parameter, Register, list_of
 from tensord.errors import Unsupported, VerifyError
+from tensord.onnx import narrow
 from tensord.onnx.values import Maybe, TensorSequence, Value
 from tensord.symbolic.values import MAX_RANK, Array, Tensor
 
@@ -43,7 +45,7 @@ def element_type(number: int) -> str:
     if not number or number not in onnx.TensorProto.DataType.values():
         raise ValueError(f"{number} is not an element type")
     name = onnx.helper.tensor_dtype_to_np_dtype(number).name
-    if name not in _native.dtypes():
+    if name not in _native.dtypes() and name not in narrow.BITS:
         spelled = onnx.TensorProto.DataType.Name(number).lower()
         raise Unsupported(f"the element type {spelled} is not supported")
     return name
@@ -82,8 +84,11 @@ def elements(tensor: onnx.TensorProto | onnx.SparseTensorProto, folder: Path | N
         return dense
     dtype = np.dtype(element_type(tensor.data_type))
     if tensor.data_location == onnx.TensorProto.EXTERNAL:
-        size = int(np.prod(list(tensor.dims), dtype=object)) * dtype.itemsize
-        return np.frombuffer(_external_bytes(tensor, size, folder), dtype).reshape(tensor.dims)
+        bits = narrow.BITS.get(dtype.name, 8 * dtype.itemsize)
+        data = _external_bytes(tensor, (math.prod(tensor.dims) * bits + 7) // 8, folder)
+        if bits >= 8:
+            return np.frombuffer(data, dtype).reshape(tensor.dims)
+        tensor = onnx.TensorProto(dims=tensor.dims, data_type=tensor.data_type, raw_data=data)
     return numpy_helper.to_array(tensor)
 
 
@@ -98,19 +103,26 @@ def declared_shape(kind: onnx.TypeProto) -> tuple[int | str | None, ...] | None:
     )
 
 
+def _item(kind: onnx.TypeProto) -> Value:
+    item = declared_value(kind)
+    if isinstance(item, narrow.Codes):
+        raise Unsupported(f"sequences and optionals of {item.meaning} are not supported")
+    return item
+
+
 def declared_value(kind: onnx.TypeProto) -> Value:
     """A value of this type, in a register of its own."""
     if kind.HasField("tensor_type"):
         sizes = declared_shape(kind)
         shape = None if sizes is None else tuple(s if isinstance(s, int) else None for s in sizes)
-        return Tensor(element_type(kind.tensor_type.elem_type), shape, Register(TENSOR))
+        return narrow.tensor(element_type(kind.tensor_type.elem_type), shape, Register(TENSOR))
     if kind.HasField("sequence_type"):
-        item = declared_value(kind.sequence_type.elem_type)
+        item = _item(kind.sequence_type.elem_type)
         if isinstance(item, Tensor):
             # Nothing checks the shapes of a list's items at a call, so they are not relied on.
             return TensorSequence(item.dtype, None, Register(list_of(TENSOR)))
     if kind.HasField("optional_type"):
-        item = declared_value(kind.optional_type.elem_type)
+        item = _item(kind.optional_type.elem_type)
         if isinstance(item, Tensor):
             return Maybe(Tensor(item.dtype, None, item.source), Register(list_of(TENSOR)))
         if isinstance(item, TensorSequence):
@@ -131,6 +143,7 @@ def type_of(value: Value | None) -> onnx.TypeProto:
         return onnx.TypeProto()
     if isinstance(value, Maybe):
         return onnx.helper.make_optional_type_proto(type_of(value.item))
-    number = onnx.helper.np_dtype_to_tensor_dtype(np.dtype(value.dtype))
+    dtype = narrow.type_of(value) if isinstance(value, Tensor) else value.dtype
+    number = onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
     tensor = onnx.helper.make_tensor_type_proto(number, value.shape)
     return tensor if isinstance(value, Tensor) else onnx.helper.make_sequence_type_proto(tensor)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import onnx
 
 from tensord.errors import Unsupported
-from tensord.onnx import model
+from tensord.onnx import model, narrow
 from tensord.onnx.values import Value
 
 if TYPE_CHECKING:
@@ -25,16 +25,23 @@ _Operator = TypeVar("_Operator", bound=Operator)
 OLDEST_OPSET, NEWEST_OPSET = 7, 29
 
 OPERATORS: dict[str, Operator] = {}
+TAKE_CODES: set[Operator] = set()
 
 
 def operator(*names: str) -> Callable[[_Operator], _Operator]:
-    """Registers a function for operators of the default domain."""
+    """Registers a function for operators. Those of other domains are named DOMAIN.NAME."""
 
     def register(function: _Operator) -> _Operator:
         OPERATORS.update(dict.fromkeys(names, function))
         return function
 
     return register
+
+
+def takes_codes(function: _Operator) -> _Operator:
+    """Marks an operator that knows what to do with inputs that are `narrow.Codes`."""
+    TAKE_CODES.add(function)
+    return function
 
 
 def _decoded(value: Any) -> Any:
@@ -96,8 +103,20 @@ class Node:
         return value
 
     def dtype(self, name: str, default: str | None = None) -> str:
+        """An attribute that names an element type, which has to be one of the server's."""
+        dtype = self.any_dtype(name, default)
+        if dtype in narrow.BITS:
+            raise Unsupported(f"the element type {dtype} is not supported here")
+        return dtype
+
+    def any_dtype(self, name: str, default: str | None = None) -> str:
         number = self.get(name)
         return model.element_type(number) if number or default is None else default
+
+    def maker(self, place: int, operator: str) -> Node | None:
+        """The node of the same graph that computed an input, if it is of this operator."""
+        found = self.scope.makers.get(self.proto.input[place])
+        return found if found and found.type == operator else None
 
     def wants(self, output: int) -> bool:
         return output < len(self.proto.output) and bool(self.proto.output[output])

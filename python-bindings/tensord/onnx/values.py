@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from tensord.bytecode import TENSOR, Operand, Register
+from tensord.onnx import narrow
 from tensord.symbolic import scalars
 from tensord.symbolic.scalars import Int, Scalar, code
 from tensord.symbolic.values import Shape, Tensor, common_shape
@@ -59,7 +60,7 @@ def held_in(value: Value, register: Register) -> Value:
         return Maybe(value.item, register)
     if isinstance(value, TensorSequence):
         return TensorSequence(value.dtype, value.shape, register, value.empty)
-    return Tensor(value.dtype, value.shape, register)
+    return narrow.tensor(narrow.type_of(value), value.shape, register)
 
 
 def either(a: Value, b: Value, register: Register) -> Value:
@@ -68,8 +69,8 @@ def either(a: Value, b: Value, register: Register) -> Value:
         item = either(a.item, b.item, register)
         assert not isinstance(item, Maybe)
         return Maybe(item, register)
-    if isinstance(a, Tensor) and isinstance(b, Tensor) and a.dtype == b.dtype:
-        return Tensor(a.dtype, common_shape(a.shape, b.shape), register)
+    if isinstance(a, Tensor) and isinstance(b, Tensor) and narrow.type_of(a) == narrow.type_of(b):
+        return narrow.tensor(narrow.type_of(a), common_shape(a.shape, b.shape), register)
     if isinstance(a, TensorSequence) and isinstance(b, TensorSequence):
         if a.empty or b.empty:
             return held_in(b if a.empty else a, register)

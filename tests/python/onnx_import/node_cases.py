@@ -2,10 +2,14 @@
 
 import functools
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import onnx
 from onnx import numpy_helper
+
+import tensord as td
+from tensord.onnx import import_model, narrow
 
 
 @functools.cache
@@ -15,6 +19,12 @@ def cases():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return collect_testcases(None)
+
+
+def simple_cases():
+    from onnx.backend.test.case.model import collect_testcases
+
+    return [case for case in collect_testcases() if case.kind == "simple"]
 
 
 def as_bytecode_has_it(value, kind):
@@ -43,11 +53,54 @@ def assert_agree(actual, expected, rtol, atol):
     np.testing.assert_allclose(actual.astype(float), expected.astype(float), rtol, atol)
 
 
-def check(case, function, inexact=False):
-    """An inexact case may be off by the rounding of a number near 1."""
-    graph = case.model.graph
+def _carried(value):
+    """The types that the server lacks cross as their codes."""
+    coded = isinstance(value, np.ndarray) and value.dtype.name in narrow.BITS
+    return value.view(np.uint8) if coded else value
+
+
+def check(case, module, **options):
+    graph, main = case.model.graph, module["main"].options(**options)
     for inputs, outputs in case.data_sets:
-        results = function(*map(as_bytecode_has_it, inputs, [x.type for x in graph.input]))
+        arguments = map(as_bytecode_has_it, inputs, [x.type for x in graph.input])
         expected = list(map(as_bytecode_has_it, outputs, [y.type for y in graph.output]))
-        atol = np.finfo(expected[0].dtype).eps if inexact else case.atol
-        assert_agree(results if len(expected) > 1 else [results], expected, case.rtol, atol)
+        results = main(*map(_carried, arguments))
+        results = list(results) if len(expected) > 1 else [results]
+        for place, info in enumerate(graph.output):
+            if dtype := module.metadata.get(f"onnx.output.{info.name}"):
+                results[place] = results[place].view(dtype)
+        assert_agree(results, expected, case.rtol, case.atol)
+
+
+class Outcomes(NamedTuple):
+    """Cases by name. Those that are not `strict` come with the reason."""
+
+    strict: set
+    fell_back: dict
+    refused: dict
+    wrong: dict
+
+
+def name_of(case):
+    return case.name.removeprefix("test_")
+
+
+def outcomes(client, chosen, device):
+    found = Outcomes(set(), {}, {}, {})
+    for case in chosen:
+        name = name_of(case)
+        try:
+            module = client.load(import_model(case.model))
+        except td.Unsupported as error:
+            found.refused[name] = str(error)
+            continue
+        try:
+            try:
+                check(case, module, device=device, strict=True)
+                found.strict.add(name)
+            except td.Unsupported as error:
+                check(case, module, device=device)
+                found.fell_back[name] = str(error)
+        except (td.Error, AssertionError) as error:
+            found.wrong[name] = str(error)
+    return found

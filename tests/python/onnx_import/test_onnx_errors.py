@@ -67,6 +67,7 @@ def test_an_index_out_of_range_names_its_node(client, operator):
         ("y = Relu<slope = 1>(x)", 18, td.Unsupported, r"node y \(Relu\): the attribute slope"),
         ('y = Gelu<approximate = "fast">(x)', 20, td.Unsupported, "approximate='fast'"),
         ("y = Cast<to = 8>(x)", 18, td.Unsupported, "element type string"),
+        ("z = Cast<to = 17>(x)  y = Relu(z)", 21, td.Unsupported, "float8_e4m3fn is not supported"),
         ("y = Add(x, x)", 6, td.Unsupported, r"Add \(in opset 6\)"),
         ("y = Relu(x)", 999, td.Unsupported, "opset 999"),
         ("y, m = BatchNormalization(x, x, x, x, x)", 9, td.Unsupported, "output 'm'"),

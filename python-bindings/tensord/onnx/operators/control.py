@@ -8,7 +8,7 @@ import onnx
 
 from tensord.bytecode import TENSOR, Label, Register
 from tensord.errors import Unsupported
-from tensord.onnx import model, values
+from tensord.onnx import model, narrow, values
 from tensord.onnx.registry import Node, operator
 from tensord.onnx.values import Maybe, TensorSequence, Value
 from tensord.symbolic import scalars
@@ -61,6 +61,8 @@ def iterate(
 def _sequence(item: Value, source: Register) -> TensorSequence:
     if not isinstance(item, Tensor):
         raise ValueError("only tensors can be collected")
+    if isinstance(item, narrow.Codes):
+        raise Unsupported(f"collecting tensors of {item.meaning} is not supported")
     return TensorSequence(item.dtype, item.shape, source)
 
 
@@ -159,11 +161,19 @@ def scan(node: Node, *inputs: Tensor) -> Sequence[Value]:
     if node.version >= 9:
         return _scan(node, inputs)
     # In opset 8 every input has a batch axis first.
-    if inputs[0]:
-        raise Unsupported("the input sequence_lens is not supported")
+    lengths, states = inputs[0], len(inputs) - 1 - node.get("num_scan_inputs")
 
     def sample(number: Scalar, *_: object) -> Sequence[Value]:
-        return _scan(node, [t.select(x, number) for x in inputs[1:]])
+        items = [t.select(x, number) for x in inputs[1:]]
+        if not lengths:
+            return _scan(node, items)
+        length = t.select(lengths, number).index()
+        results = _scan(node, items[:states] + [t.narrow(x, 0, 0, length) for x in items[states:]])
+        for place, y in enumerate(results[states:], states):
+            assert isinstance(y, Tensor)
+            afters = [items[-1].dim(0) - length] + [0] * (y.rank - 1)
+            results[place] = t.pad(y, [0] * y.rank + afters)
+        return results
 
     _, lists = iterate(inputs[1].dim(0), [], sample, len(node.get("body").output))
     return [stacked(items, 0) for items in lists]

@@ -38,8 +38,6 @@ class Window:
             raise ValueError(f"its strides, dilations and pads are not for {count} spatial axes")
         if min(window.strides + window.dilations, default=0) < 1:
             raise ValueError("it needs spatial axes, and positive strides and dilations")
-        if count > 3:
-            raise Unsupported("more than 3 spatial axes are not supported")
         if window.mode == "VALID":
             window.pads = [0] * (2 * count)
         return window
@@ -47,6 +45,10 @@ class Window:
     @property
     def axes(self) -> range:
         return range(len(self.kernel))
+
+    def check_axes(self) -> None:
+        if len(self.kernel) > 3:
+            raise Unsupported("more than 3 spatial axes are not supported")
 
     def extent(self, axis: int) -> Int:
         return (self.kernel[axis] - 1) * self.dilations[axis] + 1
@@ -62,6 +64,7 @@ class Window:
 
     def fit(self, x: Tensor, round_up: bool = False) -> list[Int]:
         """Settles the padding for this input, and gives the output's spatial sizes."""
+        self.check_axes()
         sizes = x.dims()[2:]
         if self.mode.startswith("SAME"):
             last = [(sizes[i] - 1) // self.strides[i] * self.strides[i] for i in self.axes]
@@ -76,7 +79,7 @@ class Window:
         return counts
 
 
-def _filter_window(node: Node, x: Tensor, w: Tensor) -> tuple[Tensor, Window]:
+def filter_window(node: Node, x: Tensor, w: Tensor) -> tuple[Tensor, Window]:
     declared = node.get("kernel_shape")
     rank = len(declared) + 2 if declared else len(w.shape or ()) or x.rank
     kernel = w.with_rank(rank).dims()[2:]
@@ -96,14 +99,15 @@ def add_bias(y: Tensor, bias: Tensor | None) -> Tensor:
 
 @operator("Conv")
 def convolve(node: Node, x: Tensor, w: Tensor, bias: Tensor | None = None) -> Tensor:
-    x, window = _filter_window(node, x, w)
+    x, window = filter_window(node, x, w)
     sizes = window.fit(x)
     return add_bias(_filter("TensorConv", x, w, window, node.get("group"), w.dim(0), *sizes), bias)
 
 
 @operator("ConvTranspose")
 def convolve_transposed(node: Node, x: Tensor, w: Tensor, bias: Tensor | None = None) -> Tensor:
-    x, window = _filter_window(node, x, w)
+    x, window = filter_window(node, x, w)
+    window.check_axes()
     axes, groups, count = window.axes, node.get("group"), len(window.kernel)
     extra, wanted = node.get("output_padding") or [0] * count, node.get("output_shape")
     whole = [(x.dim(2 + i) - 1) * window.strides[i] + window.extent(i) + extra[i] for i in axes]

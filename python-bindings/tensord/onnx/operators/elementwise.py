@@ -7,16 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tensord.errors import Unsupported
-from tensord.onnx.registry import Node, operator
+from tensord.onnx import narrow
+from tensord.onnx.registry import Node, operator, takes_codes
 from tensord.onnx.values import Value
-from tensord.symbolic import scalars
 from tensord.symbolic import tensors as t
-from tensord.symbolic.values import Tensor, emit, is_float
+from tensord.symbolic.values import Tensor, is_float
 
 _SAME_NAME = (
     *("Abs", "Acos", "Acosh", "Asin", "Asinh", "Atan", "Atanh", "Ceil", "Cos", "Cosh", "Exp"),
-    *("Expm1", "Floor", "IsNaN", "Log", "Log1p", "Reciprocal", "Relu", "Round", "Sigmoid", "Sign"),
+    *("Expm1", "Floor", "IsNaN", "Log1p", "Reciprocal", "Relu", "Round", "Sigmoid", "Sign"),
     *("Sin", "Sinh", "Softplus", "Sqrt", "Tan", "Tanh"),
 )
 _UNARY = {name: name.lower() for name in _SAME_NAME}
@@ -159,11 +158,11 @@ def where(node: Node, condition: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 @operator("Cast", "CastLike")
+@takes_codes
 def cast(node: Node, x: Tensor, like: Tensor | None = None) -> Tensor:
-    # These two concern only the 8-bit floats, which are refused.
-    node.get("saturate")
-    node.get("round_mode")
-    return t.cast(x, like.dtype if like else node.dtype("to"))
+    dtype = narrow.type_of(like) if like else node.any_dtype("to")
+    rounding = node.choice("round_mode", "up", "down", "nearest")
+    return narrow.converted(x, dtype, node.get("saturate", 1), rounding)
 
 
 @operator("BitCast")
@@ -171,23 +170,9 @@ def bit_cast(node: Node, x: Tensor) -> Tensor:
     dtype = node.dtype("to")
     if "bool" in (x.dtype, dtype) and {x.dtype, dtype} <= {"bool", "int8", "uint8"}:
         return t.cast(x, dtype)  # A bool is a byte that holds 0 or 1.
-    return emit("TensorBitcast", dtype, x.shape, x, dtype)
+    return narrow.bit_cast(x, dtype)
 
 
 @operator("Identity")
 def identity(node: Node, value: Value) -> Value:
     return value
-
-
-@operator("Dropout")
-def dropout(
-    node: Node, x: Tensor, ratio: Tensor | None = None, training: Tensor | None = None
-) -> list[Tensor]:
-    # These two concern only training.
-    node.get("ratio")
-    node.get("seed")
-    if training:
-        drops = scalars.less(0, ratio.floats(1)[0]) if ratio else 1
-        harmless = scalars.equal(training.index() * drops, 0)
-        scalars.require(harmless, "dropout in training mode is not supported", Unsupported)
-    return [x, t.full("bool" if node.version >= 10 else x.dtype, x.sizes(), 1)]

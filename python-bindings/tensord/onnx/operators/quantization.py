@@ -1,19 +1,19 @@
-"""Linear quantisation to 8- and 16-bit integers."""
+"""Linear quantisation to integers and to narrow floats."""
 
 from __future__ import annotations
 
-import numpy as np
-
+from tensord.onnx import narrow
 from tensord.onnx.operators.convolution import add_bias, convolve
 from tensord.onnx.operators.shape import repeat
-from tensord.onnx.registry import Node, operator
+from tensord.onnx.registry import Node, operator, takes_codes
 from tensord.symbolic import scalars
 from tensord.symbolic import tensors as t
-from tensord.symbolic.values import Tensor
+from tensord.symbolic.values import Tensor, is_float
 
 
 def _along(parameter: Tensor, x: Tensor, axis: int, block: int = 0) -> Tensor:
     """A scale or zero point that is per tensor, per axis or per block, shaped to meet x."""
+    parameter = narrow.decoded(parameter)
     if block:
         axis = x.axis(axis)
         return t.narrow(repeat(parameter, block, axis, whole=False), axis, 0, x.dim(axis))
@@ -25,30 +25,36 @@ def _along(parameter: Tensor, x: Tensor, axis: int, block: int = 0) -> Tensor:
 def _quantized(x: Tensor, zero: Tensor | None, dtype: str) -> Tensor:
     y = t.unary("round", t.widened(x))
     y = t.add(y, t.cast(zero, y.dtype)) if zero else y
-    return t.cast(t.clip(y, np.iinfo(dtype).min, np.iinfo(dtype).max), dtype)
+    return narrow.converted(t.clip(y, *narrow.integer_limits(dtype)), dtype)
 
 
 def _centred(x: Tensor, zero: Tensor | None, axis: int, block: int = 0) -> Tensor:
-    y = t.cast(x, "int32")
-    return t.subtract(y, t.cast(_along(zero, x, axis, block), "int32")) if zero else y
+    y = narrow.decoded(x) if isinstance(x, narrow.Codes) else t.cast(x, "int32")
+    return t.subtract(y, t.cast(_along(zero, x, axis, block), y.dtype)) if zero else y
 
 
 @operator("QuantizeLinear")
+@takes_codes
 def quantize(node: Node, x: Tensor, scale: Tensor, zero: Tensor | None = None) -> Tensor:
     layout = node.get("axis", 1), node.get("block_size", 0)
-    node.get("saturate")  # It concerns only the 8-bit floats, which are refused.
+    saturate, scale = node.get("saturate", 1), narrow.decoded(scale)
     precision = node.dtype("precision", scale.dtype if "float" in scale.dtype else "float32")
     y = t.divide(t.cast(x, precision), t.cast(_along(scale, x, *layout), precision))
-    dtype = node.dtype("output_dtype", zero.dtype if zero else "uint8")
+    dtype = node.any_dtype("output_dtype", narrow.type_of(zero) if zero else "uint8")
+    if is_float(dtype):
+        y = t.widened(y)
+        y = t.add(y, t.cast(_along(zero, x, *layout), y.dtype)) if zero else y
+        return narrow.converted(y, dtype, saturate)
     return _quantized(y, zero and _along(zero, x, *layout), dtype)
 
 
 @operator("DequantizeLinear")
+@takes_codes
 def dequantize(node: Node, x: Tensor, scale: Tensor, zero: Tensor | None = None) -> Tensor:
     layout = node.get("axis", 1), node.get("block_size", 0)
     factor = t.widened(_along(scale, x, *layout))
     y = t.multiply(t.cast(_centred(x, zero, *layout), factor.dtype), factor)
-    return t.cast(y, node.dtype("output_dtype", scale.dtype))
+    return t.cast(y, node.dtype("output_dtype", narrow.decoded(scale).dtype))
 
 
 @operator("DynamicQuantizeLinear")

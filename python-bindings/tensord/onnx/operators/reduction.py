@@ -41,11 +41,19 @@ def _inexact(x: Tensor) -> Tensor:
     return t.widened(x) if is_float(x.dtype) else t.cast(x, "float64")
 
 
+def _log_of_shifted(shifted: Tensor, total: Callable[[Tensor], Tensor]) -> Tensor:
+    """log(total(exp(shifted))), whose peak is 0. The peak's 1 would round a small result away."""
+    peaks = t.equal(shifted, 0)
+    others = total(t.where(peaks, 0, t.unary("exp", shifted)))
+    ties = t.subtract(total(t.cast(peaks, shifted.dtype)), 1)
+    return t.unary("log1p", t.add(others, ties))
+
+
 def _log_sum_exp(over: Reducer, x: Tensor) -> Tensor:
     peak = over("max", x, True)
     peak = t.where(t.unary("isfinite", peak), peak, 0)
-    total = over("sum", t.unary("exp", t.subtract(x, peak)), False)
-    return t.add(t.unary("log", total), t.reshape(peak, total.sizes()))
+    rest = _log_of_shifted(t.subtract(x, peak), lambda y: over("sum", y, False))
+    return t.add(rest, t.reshape(peak, rest.sizes()))
 
 
 def _mean(over: Reducer, x: Tensor) -> Tensor:
@@ -71,6 +79,21 @@ _REDUCTIONS: dict[str, Callable[[Reducer, Tensor], Tensor]] = {
 
 @operator(*_REDUCTIONS)
 def reduce(node: Node, x: Tensor, given: Tensor | None = None) -> Tensor:
+    return _reduce(node.type, node, x, given)
+
+
+@operator("Log")
+def log(node: Node, x: Tensor) -> Tensor:
+    """The logarithm of a sum of exponentials neither overflows nor loses small terms."""
+    total = node.maker(0, "ReduceSum")
+    powers = total.maker(0, "Exp") if total else None
+    if total and powers:
+        operands = [y for y in (*powers.inputs, *total.inputs[1:]) if isinstance(y, Tensor)]
+        return _reduce("ReduceLogSumExp", total, *operands)
+    return t.unary("log", x)
+
+
+def _reduce(name: str, node: Node, x: Tensor, given: Tensor | None = None) -> Tensor:
     axes, keeps = attribute_or_input(node, "axes", given), bool(node.get("keepdims"))
     none_means_none = node.get("noop_with_empty_axes")
 
@@ -80,7 +103,7 @@ def reduce(node: Node, x: Tensor, given: Tensor | None = None) -> Tensor:
         return t.reduce(how, y, axes, keep or keeps)
 
     def result(reducer: Reducer) -> Tensor:
-        return t.cast(_REDUCTIONS[node.type](reducer, x), x.dtype)
+        return t.cast(_REDUCTIONS[name](reducer, x), x.dtype)
 
     if not none_means_none:
         return result(over)
@@ -108,12 +131,8 @@ def accumulate(node: Node, x: Tensor, given: Tensor) -> Tensor:
 
 
 def _log_softmax(x: Tensor, axis: int) -> Tensor:
-    """ONNX wants results near 0 to keep their digits, so the peak's 1 stays out of the sum."""
     shifted = t.subtract(x, _extreme("max", x, [axis], True))
-    peaks = t.equal(shifted, 0)
-    others = t.reduce("sum", t.where(peaks, 0, t.unary("exp", shifted)), [axis], True)
-    ties = t.subtract(t.reduce("sum", t.cast(peaks, x.dtype), [axis], True), 1)
-    return t.subtract(shifted, t.unary("log1p", t.add(others, ties)))
+    return t.subtract(shifted, _log_of_shifted(shifted, lambda y: t.reduce("sum", y, [axis], True)))
 
 
 @operator("Softmax", "LogSoftmax", "Hardmax")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from tensord.bytecode import INT, Register
 from tensord.errors import Unsupported
-from tensord.onnx import model
+from tensord.onnx import model, narrow
 from tensord.onnx.registry import Node, operator
 from tensord.symbolic import scalars
 from tensord.symbolic import tensors as t
@@ -25,7 +25,7 @@ def make_constant(node: Node) -> Tensor:
     (name,) = node.attributes
     value = node.get(name)
     if name in ("value", "sparse_value"):
-        return constant(model.elements(value, node.scope.folder))
+        return narrow.stored(model.elements(value, node.scope.folder))
     if "string" in name:
         raise Unsupported("the element type string is not supported")
     return constant(value, "float32" if "float" in name else "int64")
@@ -34,8 +34,11 @@ def make_constant(node: Node) -> Tensor:
 @operator("ConstantOfShape")
 def constant_of_shape(node: Node, sizes: Tensor) -> Tensor:
     value = node.get("value")
-    fill = constant(model.elements(value, node.scope.folder)) if value else constant(0, "float32")
-    return t.full(fill.dtype, sizes.int_list(), fill)
+    fill = (
+        narrow.stored(model.elements(value, node.scope.folder)) if value else constant(0, "float32")
+    )
+    y = t.full(fill.dtype, sizes.int_list(), fill)
+    return narrow.tensor(narrow.type_of(fill), y.shape, y.source)
 
 
 @operator("Shape")

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 from tensord.bytecode import FLOAT, INT, Label, Register, list_of
 from tensord.onnx.operators.control import iterate, stacked
+from tensord.onnx.operators.convolution import add_bias, filter_window
 from tensord.onnx.operators.resize import cubic_weights
 from tensord.onnx.registry import Node, operator
 from tensord.onnx.values import Value
@@ -57,6 +59,20 @@ def _taps(node: Node, grid: Tensor, size: Int, mode: str) -> list[tuple[Tensor, 
     return taps
 
 
+def _sample(
+    x: Tensor, sizes: Sequence[Int], axes: Sequence[Sequence[tuple[Tensor, Tensor]]], count: Int
+) -> Tensor:
+    """`count` weighted sums from each of x's rows, which are flattened images of these sizes."""
+    terms = []
+    for corner in itertools.product(*axes):
+        index, weight = corner[0]
+        for (inner, factor), size in zip(corner[1:], sizes[1:], strict=True):
+            index, weight = t.add(t.multiply(index, size), inner), t.multiply(weight, factor)
+        picked = t.gather(x, t.broadcast(index, [x.dim(0), x.dim(1), count]), 2)
+        terms.append(t.multiply(picked, t.cast(weight, x.dtype)))
+    return functools.reduce(t.add, terms)
+
+
 @operator("GridSample")
 def grid_sample(node: Node, x: Tensor, grid: Tensor) -> Tensor:
     mode = node.choice("mode", "linear", "nearest", "cubic", "bilinear", "bicubic")
@@ -69,14 +85,82 @@ def grid_sample(node: Node, x: Tensor, grid: Tensor) -> Tensor:
         _taps(node, t.select(grid, -1 - axis, -1), size, mode.removeprefix("bi"))
         for axis, size in enumerate(sizes)
     ]
-    terms = []
-    for corner in itertools.product(*axes):
-        index, weight = corner[0]
-        for (inner, factor), size in zip(corner[1:], sizes[1:], strict=True):
-            index, weight = t.add(t.multiply(index, size), inner), t.multiply(weight, factor)
-        picked = t.gather(y, t.broadcast(index, [batch, channels, count]), 2)
-        terms.append(t.multiply(picked, t.cast(weight, y.dtype)))
-    return t.cast(t.reshape(functools.reduce(t.add, terms), [batch, channels, *places]), x.dtype)
+    return t.cast(t.reshape(_sample(y, sizes, axes, count), [batch, channels, *places]), x.dtype)
+
+
+@operator("DeformConv")
+def deformed_convolution(
+    node: Node,
+    x: Tensor,
+    w: Tensor,
+    offsets: Tensor,
+    bias: Tensor | None = None,
+    mask: Tensor | None = None,
+) -> Tensor:
+    x, window = filter_window(node, x, w)
+    (batch, channels, *sizes), places = x.dims(), window.fit(x)
+    groups, fields, rank = node.get("group"), node.get("offset_group"), len(sizes)
+    taps, count = scalars.product(window.kernel), scalars.product(places)
+    y = t.reshape(t.widened(x), [batch * fields, channels // fields, scalars.product(sizes)])
+    offsets = t.reshape(t.widened(offsets), [batch * fields, taps, rank, count])
+
+    def coordinate(extents: list[Int], axis: int, step: int) -> Tensor:
+        line = t.along(t.multiply(t.iota(extents[axis]), step), axis, rank)
+        return t.cast(t.reshape(t.broadcast(line, extents), [-1]), y.dtype)
+
+    axes = []
+    for i, size in enumerate(sizes):
+        starts = t.subtract(coordinate(places, i, window.strides[i]), window.pads[i])
+        regular = t.add(t.unsqueeze(coordinate(window.kernel, i, window.dilations[i]), [1]), starts)
+        at = t.reshape(t.add(t.select(offsets, i, 2), regular), [batch * fields, 1, taps * count])
+        low, pairs = t.unary("floor", at), []
+        for index in (low, t.add(low, 1)):
+            inside, weight = (
+                t.clip(index, 0, size - 1),
+                t.subtract(1, t.unary("abs", t.subtract(index, at))),
+            )
+            pairs.append((t.cast(inside, "int32"), t.where(t.equal(inside, index), weight, 0)))
+        axes.append(pairs)
+    y = _sample(y, sizes, axes, taps * count)
+    if mask:
+        y = t.multiply(y, t.reshape(t.widened(mask), [batch * fields, 1, taps * count]))
+    depth = channels // groups * taps
+    filters = t.reshape(t.widened(w), [groups, w.dim(0) // groups, depth])
+    y = t.matmul(filters, t.reshape(y, [batch, groups, depth, count]))
+    return add_bias(t.cast(t.reshape(y, [batch, w.dim(0), *places]), x.dtype), bias)
+
+
+@operator("MaxRoiPool")
+def max_roi_pool(node: Node, x: Tensor, boxes: Tensor) -> Tensor:
+    x, cells, scale = x.with_rank(4), node.get("pooled_shape"), node.get("spatial_scale")
+
+    def nearest(value: Number) -> Int:
+        value = scalars.single(value * scale)
+        return scalars.floor(maximum(value, -value) + 0.5) * (1 - 2 * less(value, 0))
+
+    def peaks(y: Tensor, axis: int, start: Int, end: Int) -> Tensor:
+        """Pools the last axis, and puts the cells before the other spatial one."""
+        width = scalars.single(maximum(end - start + 1, 1) / cells[axis])
+        edges = t.multiply(t.cast(t.iota(cells[axis] + 1), "float32"), width)
+        edges = t.add(
+            t.cast(t.stack([t.unary(how, edges) for how in ("floor", "ceil")]), "int64"), start
+        )
+        lows, highs = t.narrow(t.select(edges, 0), 0, 0, -1), t.narrow(t.select(edges, 1), 0, 1)
+        places = t.iota(y.dim(2))
+        inside = t.both(
+            t.binary("less_equal", t.along(lows, 0, 3), places),
+            t.less(places, t.along(highs, 0, 3)),
+        )
+        return t.reduce("max", t.where(inside, t.unsqueeze(y, [1]), -math.inf), [3])
+
+    def region(number: Scalar, *_: object) -> Sequence[Value]:
+        image, *corners = t.select(boxes, number).floats(5)
+        left, top, right, bottom = map(nearest, corners)
+        y = peaks(peaks(t.select(x, scalars.floor(image)), 1, left, right), 0, top, bottom)
+        return [t.where(t.equal(y, -math.inf), 0, y)]
+
+    _, (regions,) = iterate(boxes.dim(0), [], region, 1)
+    return t.reshape(stacked(regions, 0), [boxes.dim(0), x.dim(1), *cells])
 
 
 @operator("RoiAlign")
