@@ -6,6 +6,8 @@
 #include "runtime/base/stop.h"
 #include "runtime/vm/value.h"
 
+#include <tensord/event.h>
+
 /* ---- The engine owns the devices. It is safe across threads, and outlives all that follows. ----
  */
 
@@ -92,6 +94,9 @@ typedef struct td_snapshot {
 TD_MUST_USE td_status td_tensor_read(td_tensor *tensor, td_snapshot *out, td_error *error);
 void td_snapshot_release(void *owner);
 
+/* All that this thread has moved to and from devices. */
+uint64_t td_bytes_transferred(void);
+
 /* ---- An instance is a module with its constants and plans on an engine. Safe across threads. ----
  */
 
@@ -114,6 +119,8 @@ typedef struct td_task_options {
     const char *device; /* NULL for "auto" */
     bool strict;        /* a step that the device declines is TD_UNSUPPORTED */
     bool report;        /* list and time the steps */
+    bool trace;         /* with `report`: also list the events, and the steps' sources */
+    bool keep;          /* its results will stay where they are made */
     bool native;        /* it may launch kernels that cannot be verified */
     uint64_t budget;    /* exec units */
     uint32_t max_depth;
@@ -126,6 +133,8 @@ typedef struct td_report_step {
     char device[16];
     char *operations; /* fused into this step, separated by spaces: "conv add maximum" */
     char *reason;     /* for the device */
+    char *source;     /* of its kernels, if it is traced and has any; else NULL */
+    uint64_t bytes;   /* that a run writes */
     uint64_t runs;
     double seconds; /* of all runs */
 } td_report_step;
@@ -137,6 +146,10 @@ typedef struct td_report {
     uint32_t compiled; /* device kernels that were not loaded yet */
     size_t step_count;
     td_report_step *steps;
+    uint64_t memory;      /* bytes of the tensors that its largest plan uses at once */
+    uint64_t transferred; /* bytes to and from devices */
+    size_t event_count;
+    td_report_event *events;
 } td_report;
 
 /* Takes over the arguments, one of each parameter's type, even on failure, and checks tensors

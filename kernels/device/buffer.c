@@ -4,6 +4,7 @@
 enum { MAX_IDLE_BUFFERS = 256, MIN_IDLE_BYTES = 32 << 20 };
 
 static atomic_uint_fast64_t last_id;
+static _Thread_local bool was_full;
 
 /* Sizes are rounded up by at most an eighth, so that similar requests share buffers. */
 static size_t capacity_for(const td_device *device, size_t size) {
@@ -133,6 +134,7 @@ static td_status obtain(td_device *device, size_t size, td_buffer **out, td_erro
 /* A buffer outlasts its users in the pool, so it is charged for its use and not for its making. */
 td_status td_buffer_create(td_device *device, size_t size, td_buffer **out, td_error *error) {
     *out = NULL;
+    was_full = false;
     if (size > device->info.max_buffer_bytes)
         return td_fail(error, TD_LIMIT_EXCEEDED,
                        "a tensor of %zu bytes is larger than %s can hold, which is %zu", size,
@@ -143,11 +145,18 @@ td_status td_buffer_create(td_device *device, size_t size, td_buffer **out, td_e
     td_account_switch(NULL);
     td_status status = obtain(device, size, out, error);
     td_account_switch(account);
+    was_full = status == TD_LIMIT_EXCEEDED && device->info.kind != TD_DEVICE_CPU;
     if (status == TD_OK)
         (*out)->account = account;
     else
         td_account_refund(account, capacity_for(device, size));
     return status;
+}
+
+bool td_device_was_full(void) {
+    bool full = was_full;
+    was_full = false;
+    return full;
 }
 
 td_status td_buffer_borrow(td_device *cpu, td_bytes bytes, td_buffer **out, td_error *error) {

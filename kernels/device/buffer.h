@@ -33,6 +33,10 @@ typedef struct td_buffer_pool {
 TD_MUST_USE td_status td_buffer_create(td_device *device, size_t size, td_buffer **out,
                                        td_error *error);
 
+/* Whether this thread's last td_buffer_create failed for want of room on a device other than the
+ * cpu, and not at an account's limit. Asking forgets it. */
+bool td_device_was_full(void);
+
 /* A cpu buffer over memory, aligned to 64, that outlives it. */
 TD_MUST_USE td_status td_buffer_borrow(td_device *cpu, td_bytes bytes, td_buffer **out,
                                        td_error *error);

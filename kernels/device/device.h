@@ -48,6 +48,9 @@ typedef struct td_device_calls {
                          td_error *error);
     td_status (*run)(td_device *device, td_program *program, td_run *run, td_error *error);
     void (*discard)(td_device *device, td_program *program);
+    /* Appends the source of the kernels that one of a program's commands runs. May be NULL. */
+    void (*print_source)(td_device *device, const td_program *program, size_t command,
+                         td_text *out);
     /* Runs a user's kernel. The cpu declines only native ones. */
     td_status (*launch)(td_device *device, td_kernel_launch *launch, td_error *error);
     /* True once the device has failed for good. Calls then give TD_DEVICE_LOST; free, discard and
@@ -62,6 +65,7 @@ struct td_device {
     const td_device_calls *calls;
     td_device_info info;
     td_buffer_pool pool;
+    _Atomic int64_t backlog; /* estimated nanoseconds of the work that the scheduler has given it */
 };
 
 /* Accepts NULL. Its buffers and programs must be gone. */

@@ -38,6 +38,7 @@ typedef struct td_kernel_launch {
     const td_launch_argument *arguments;
     uint64_t budget;     /* exec units for all items together; past it comes TD_LIMIT_EXCEEDED */
     const td_stop *stop; /* may be NULL */
+    td_text *source; /* if not NULL, receives the source that a bytecode kernel was lowered to */
 
     /* Out. After a trap the error has its place, and the arrays may hold part of the work. */
     uint64_t units;       /* spent; off the cpu, an estimate */

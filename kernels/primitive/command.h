@@ -138,6 +138,13 @@ typedef struct td_command {
 /* Such as "matmul". */
 const char *td_primitive_name(td_primitive primitive);
 
+typedef struct td_work {
+    double operations; /* a product counts two */
+    double bytes;      /* of the distinct elements read and written */
+} td_work;
+
+td_work td_command_work(const td_command *command);
+
 /* How many earlier terms this one reads. */
 int td_term_arity(const td_term *term);
 

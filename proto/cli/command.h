@@ -11,7 +11,7 @@
 /* A parsed command line. An option that was not given is zero. */
 typedef struct td_command_line {
     td_words operands, listen, inputs;
-    const char *server, *output, *device, *key, *server_key;
+    const char *server, *output, *trace, *device, *key, *server_key;
     const char *config, *allowed_keys, *metrics, *log_level;
     uint64_t threads, parent, budget;
     double timeout;
@@ -46,10 +46,18 @@ TD_MUST_USE td_status td_read_module(const char *path, td_text *out, td_error *e
 TD_MUST_USE td_status td_parse_argument(const char *text, const td_remote_parameter *parameter,
                                         td_arena *arena, td_item *out, td_error *error);
 
+/* ---- report.c ---- */
+
+void td_print_report(const td_result *result);
+
+/* In the format of Chrome's tracing page and of Perfetto. */
+TD_MUST_USE td_status td_write_trace(const td_result *result, const char *path, td_error *error);
+
 /* ---- print.c ---- */
 
 /* As Python would, with the middle of a large tensor left out. */
 void td_print_item(const td_item *item);
 void td_print_json_string(const char *text, size_t size);
+void td_json_string(const char *text, size_t size, td_text *out);
 
 #endif

@@ -11,18 +11,25 @@
 
 enum { WHOLE_TENSOR = 200, EDGE = 3 }; /* elements, and how many to show at each end beyond that */
 
-void td_print_json_string(const char *text, size_t size) {
-    putchar('"');
+void td_json_string(const char *text, size_t size, td_text *out) {
+    td_text_append(out, "\"", 1);
     for (size_t i = 0; i < size; i++) {
         unsigned char c = (unsigned char)text[i];
         if (c == '"' || c == '\\' || c == '\n')
-            printf("\\%c", c == '\n' ? 'n' : c);
+            td_text_print(out, "\\%c", c == '\n' ? 'n' : c);
         else if (c < ' ' || c == 0x7F)
-            printf("\\u%04x", c);
+            td_text_print(out, "\\u%04x", c);
         else
-            putchar(c);
+            td_text_append(out, &c, 1);
     }
-    putchar('"');
+    td_text_append(out, "\"", 1);
+}
+
+void td_print_json_string(const char *text, size_t size) {
+    td_text quoted = {0};
+    td_json_string(text, size, &quoted);
+    fputs(quoted.failed ? "null" : quoted.data, stdout);
+    td_text_free(&quoted);
 }
 
 static double round_to(td_dtype dtype, double value) {

@@ -152,19 +152,6 @@ static td_status show_results(run *r, const td_item *value, td_error *error) {
     return TD_OK;
 }
 
-static void show_report(const td_result *result) {
-    printf("\n%" PRIu64 " exec units in %.3f ms; %" PRIu64 " plans made, %" PRIu64
-           " kernels compiled\n",
-           result->units, result->seconds * 1e3, result->planned, result->compiled);
-    if (result->step_count > 0)
-        printf("%-10s %10s %6s  %s\n", "device", "ms", "runs", "operations (reason)");
-    for (size_t i = 0; i < result->step_count; i++) {
-        const td_result_step *step = &result->steps[i];
-        printf("%-10s %10.3f %6" PRIu64 "  %s (%s)\n", step->device, step->seconds * 1e3,
-               step->runs, step->operations, step->reason);
-    }
-}
-
 static td_status perform(run *r, td_error *error) {
     const td_command_line *line = r->line;
     const char *path = line->operands.items[0];
@@ -182,6 +169,7 @@ static td_status perform(run *r, td_error *error) {
     td_request_options options = {.device = line->device,
                                   .strict = line->strict,
                                   .report = line->explain,
+                                  .trace = line->trace != NULL,
                                   .timeout = line->timeout,
                                   .budget = line->budget};
     td_catch_interrupts(); /* a shared server must hear that nobody wants the call any more */
@@ -194,8 +182,8 @@ static td_status perform(run *r, td_error *error) {
     TD_TRY(td_request_result(r->request, &result, error));
     TD_TRY(show_results(r, &result->value, error));
     if (line->explain)
-        show_report(result);
-    return TD_OK;
+        td_print_report(result);
+    return line->trace ? td_write_trace(result, line->trace, error) : TD_OK;
 }
 
 td_status td_run_command(td_command_line *line, td_error *error) {

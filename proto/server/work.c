@@ -57,6 +57,8 @@ static td_status start_task(td_job *job, const td_signature *signature, td_error
     td_task_options options = {.device = job->options.device,
                                .strict = job->options.strict,
                                .report = job->options.report,
+                               .trace = job->options.trace,
+                               .keep = job->options.keep,
                                .native = job->rights & TD_RIGHT_NATIVE,
                                .budget = job->options.budget,
                                .max_depth = (uint32_t)job->limits.call_depth,
@@ -70,22 +72,37 @@ static const char *keep_text(td_job *job, const char *text) {
     return td_arena_copy(&job->message.arena, text, strlen(text), 1);
 }
 
-static td_status keep_report(td_job *job, td_error *error) {
+static td_status keep_report(td_job *job, uint64_t fetched, td_error *error) {
     const td_report *report = td_task_report(job->task);
     td_result_step *steps = td_arena_new(&job->message.arena, td_result_step, report->step_count);
     if (!steps)
         return td_out_of_memory(error);
     for (size_t i = 0; i < report->step_count; i++) {
         const td_report_step *step = &report->steps[i];
-        steps[i] = (td_result_step){keep_text(job, step->device), keep_text(job, step->operations),
-                                    keep_text(job, step->reason), step->runs, step->seconds};
-        if (!steps[i].device || !steps[i].operations || !steps[i].reason)
+        steps[i] = (td_result_step){keep_text(job, step->device),
+                                    keep_text(job, step->operations),
+                                    keep_text(job, step->reason),
+                                    step->runs,
+                                    step->seconds,
+                                    step->bytes,
+                                    step->source ? keep_text(job, step->source) : NULL};
+        if (!steps[i].device || !steps[i].operations || !steps[i].reason ||
+            !steps[i].source != !step->source)
             return td_out_of_memory(error);
     }
-    job->result = (td_result){
-        job->result.value,  report->units, report->seconds, report->planned, report->compiled,
-        report->step_count, steps};
-    return TD_OK;
+    job->result = (td_result){job->result.value,
+                              report->units,
+                              report->seconds,
+                              report->planned,
+                              report->compiled,
+                              report->step_count,
+                              steps,
+                              report->memory,
+                              report->transferred + fetched,
+                              report->event_count,
+                              td_arena_copy(&job->message.arena, report->events,
+                                            report->event_count, sizeof *report->events)};
+    return job->result.events ? TD_OK : td_out_of_memory(error);
 }
 
 static td_status run_call(td_job *job, bool *finished, td_error *error) {
@@ -97,9 +114,12 @@ static td_status run_call(td_job *job, bool *finished, td_error *error) {
     TD_TRY(td_task_run(job->task, SLICE_UNITS, finished, &result, error));
     if (!*finished)
         return TD_OK;
+    uint64_t before = td_bytes_transferred();
     td_status status = td_result_export(job, signature->returns, result, RESULT_BYTES, error);
     td_value_release(signature->returns, result);
-    return status == TD_OK && job->options.report ? keep_report(job, error) : status;
+    return status == TD_OK && job->options.report
+               ? keep_report(job, td_bytes_transferred() - before, error)
+               : status;
 }
 
 static td_status answer_result(td_job *job, td_writer *reply, td_error *error) {

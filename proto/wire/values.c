@@ -198,6 +198,8 @@ void td_put_options(td_writer *writer, const td_request_options *options) {
         td_put_bool(writer, "keep", true);
     if (options->report)
         td_put_bool(writer, "report", true);
+    if (options->trace)
+        td_put_bool(writer, "trace", true);
     if (options->timeout != 0)
         td_put_real(writer, "timeout", options->timeout);
     if (options->budget)
@@ -209,12 +211,44 @@ td_request_options td_get_options(td_message *message) {
     return (td_request_options){.device = td_get_text(message, header, "device", "auto"),
                                 .strict = td_get_bool(message, header, "strict"),
                                 .keep = td_get_bool(message, header, "keep"),
-                                .report = td_get_bool(message, header, "report"),
+                                .report = td_get_bool(message, header, "report") ||
+                                          td_get_bool(message, header, "trace"),
+                                .trace = td_get_bool(message, header, "trace"),
                                 .timeout = td_get_seconds(message, header, "timeout"),
                                 .budget = td_get_count(message, header, "budget")};
 }
 
 /* ---- Replies ---- */
+
+static void put_events(td_writer *writer, const td_result *result) {
+    td_put_array(writer, "events", result->event_count);
+    for (size_t i = 0; i < result->event_count; i++) {
+        const td_report_event *event = &result->events[i];
+        size_t outer = td_put_open(writer, NULL);
+        if (event->step == TD_TRANSFER)
+            td_put_count(writer, "bytes", event->bytes);
+        else
+            td_put_count(writer, "step", event->step);
+        td_put_real(writer, "start", event->start);
+        td_put_real(writer, "seconds", event->seconds);
+        td_put_close(writer, outer);
+    }
+}
+
+static void get_events(td_message *message, const td_datum *report, td_result *result) {
+    const td_datum *list = td_get(message, report, "events", TD_DATUM_ARRAY);
+    td_report_event *events =
+        list ? td_message_allocate(message, list->size, sizeof *events) : NULL;
+    for (size_t i = 0; events && i < list->size; i++) {
+        const td_datum *event = &list->items[i];
+        uint64_t step = td_get_count(message, event, "step");
+        events[result->event_count++] = (td_report_event){
+            td_datum_find(event, "step") && step < result->step_count ? step : TD_TRANSFER,
+            td_get_seconds(message, event, "start"), td_get_seconds(message, event, "seconds"),
+            td_get_count(message, event, "bytes")};
+    }
+    result->events = events;
+}
 
 void td_put_result(td_writer *writer, const td_result *result, bool report) {
     writer->describes_arrays = true;
@@ -235,8 +269,14 @@ void td_put_result(td_writer *writer, const td_result *result, bool report) {
         td_put_text(writer, "reason", step->reason);
         td_put_count(writer, "runs", step->runs);
         td_put_real(writer, "seconds", step->seconds);
+        td_put_count(writer, "bytes", step->bytes);
+        if (step->source)
+            td_put_text(writer, "source", step->source);
         td_put_close(writer, outer);
     }
+    td_put_count(writer, "memory", result->memory);
+    td_put_count(writer, "transferred", result->transferred);
+    put_events(writer, result);
     td_put_close(writer, header);
 }
 
@@ -250,15 +290,21 @@ td_result td_get_result(td_message *message) {
                                     .operations = td_get_text(message, step, "operations", ""),
                                     .reason = td_get_text(message, step, "reason", ""),
                                     .runs = td_get_count(message, step, "runs"),
-                                    .seconds = td_get_seconds(message, step, "seconds")};
+                                    .seconds = td_get_seconds(message, step, "seconds"),
+                                    .bytes = td_get_count(message, step, "bytes"),
+                                    .source = td_get_text(message, step, "source", NULL)};
     }
-    return (td_result){.value = td_get_item(message, td_datum_find(&message->header, "result")),
-                       .units = td_get_count(message, report, "units"),
-                       .seconds = td_get_seconds(message, report, "seconds"),
-                       .planned = td_get_count(message, report, "planned"),
-                       .compiled = td_get_count(message, report, "compiled"),
-                       .step_count = steps ? list->size : 0,
-                       .steps = steps};
+    td_result result = {.value = td_get_item(message, td_datum_find(&message->header, "result")),
+                        .units = td_get_count(message, report, "units"),
+                        .seconds = td_get_seconds(message, report, "seconds"),
+                        .planned = td_get_count(message, report, "planned"),
+                        .compiled = td_get_count(message, report, "compiled"),
+                        .step_count = steps ? list->size : 0,
+                        .steps = steps,
+                        .memory = td_get_count(message, report, "memory"),
+                        .transferred = td_get_count(message, report, "transferred")};
+    get_events(message, report, &result);
+    return result;
 }
 
 void td_put_error(td_writer *writer, const td_error *error) {

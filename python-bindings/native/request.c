@@ -14,11 +14,12 @@ static int read_module(PyObject *capsule, void *out) {
 
 static int read_options(PyObject *tuple, void *out) {
     td_request_options *options = out;
-    int strict, keep, report, copy;
+    int strict, keep, report, copy, trace;
     unsigned long long budget;
-    if (!PyArg_ParseTuple(tuple, "zppdKpp", &options->device, &strict, &keep, &options->timeout,
-                          &budget, &report, &copy))
+    if (!PyArg_ParseTuple(tuple, "zppdKppp", &options->device, &strict, &keep, &options->timeout,
+                          &budget, &report, &copy, &trace))
         return 0;
+    options->trace = trace;
     options->strict = strict;
     options->keep = keep;
     options->budget = budget;
@@ -160,9 +161,20 @@ static PyObject *describe_steps(const td_result *result) {
     PyObject *rows = PyList_New(0);
     for (size_t i = 0; rows && i < result->step_count; i++) {
         const td_result_step *step = &result->steps[i];
-        td_python_append(&rows, Py_BuildValue("ssNKd", step->device, step->operations,
+        td_python_append(&rows, Py_BuildValue("ssNKdKz", step->device, step->operations,
                                               td_python_text(step->reason),
-                                              (unsigned long long)step->runs, step->seconds));
+                                              (unsigned long long)step->runs, step->seconds,
+                                              (unsigned long long)step->bytes, step->source));
+    }
+    return rows;
+}
+
+static PyObject *describe_events(const td_result *result) {
+    PyObject *rows = PyList_New(0);
+    for (size_t i = 0; rows && i < result->event_count; i++) {
+        const td_report_event *event = &result->events[i];
+        td_python_append(&rows, Py_BuildValue("LddK", (long long)event->step, event->start,
+                                              event->seconds, (unsigned long long)event->bytes));
     }
     return rows;
 }
@@ -188,9 +200,10 @@ static PyObject *finish(PyObject *Py_UNUSED(self), PyObject *arguments) {
     PyObject *value = td_python_from_item(&result->value, maker);
     if (!value)
         return NULL;
-    return Py_BuildValue("NKdKKN", value, (unsigned long long)result->units, result->seconds,
+    return Py_BuildValue("NKdKKNKKN", value, (unsigned long long)result->units, result->seconds,
                          (unsigned long long)result->planned, (unsigned long long)result->compiled,
-                         describe_steps(result));
+                         describe_steps(result), (unsigned long long)result->memory,
+                         (unsigned long long)result->transferred, describe_events(result));
 }
 
 static PyObject *cancel(PyObject *Py_UNUSED(self), PyObject *capsule) {

@@ -27,6 +27,7 @@ class Options(NamedTuple):
     budget: int = 0
     report: bool = False
     copy: bool = False
+    trace: bool = False
 
 
 # A call that has been sent, and what is to be made of its result, if anything.
@@ -99,7 +100,9 @@ class RemoteCallable(abc.ABC):
 
     def explain(self, /, *args: object, **kwargs: object) -> Report:
         """Makes the call, and reports its result with each step's device, reason and time."""
-        client, request, convert = self._start(args, kwargs, self._options._replace(report=True))
+        client, request, convert = self._start(
+            args, kwargs, self._options._replace(report=True, trace=True)
+        )
         return finish_report(request, client._maker(), convert)
 
     def submit(self, /, *args: object, **kwargs: object) -> Future:

@@ -32,11 +32,12 @@ Request = NewType("Request", object)
 Value: TypeAlias = bool | int | float | str | list[Value] | tuple[Any, ...] | None
 
 # Device, strict, keep, timeout, budget, report and copy, as in the C header.
-_Options: TypeAlias = tuple[str | None, bool, bool, float, int, bool, bool]
+_Options: TypeAlias = tuple[str | None, bool, bool, float, int, bool, bool, bool]
 _Device: TypeAlias = tuple[str, str, str, str, bool, int, int, int]
 _Parameter: TypeAlias = tuple[str, str, str | None, tuple[int | str | None, ...] | None]
 _Function: TypeAlias = tuple[str, list[_Parameter], list[_Parameter]]
-_Step: TypeAlias = tuple[str, str, str, int, float]
+_Step: TypeAlias = tuple[str, str, str, int, float, int, str | None]
+_Event: TypeAlias = tuple[int, float, float, int]
 
 @final
 class Elements:
@@ -83,7 +84,9 @@ def free(connection: Connection, handle: int, /) -> None: ...
 def share(connection: Connection, handle: int, write: bool, /) -> Request: ...
 def open(connection: Connection, token: str, /) -> Request: ...
 def revoke(connection: Connection, handle: int, /) -> Request: ...
-def finish(request: Request, maker: Maker, /) -> tuple[Any, int, float, int, int, list[_Step]]:
+def finish(
+    request: Request, maker: Maker, /
+) -> tuple[Any, int, float, int, int, list[_Step], int, int, list[_Event]]:
     """Waits for the value, units, seconds, plans made, kernels compiled and steps. Call it once.
 
     A signal handler that raises, as that of Ctrl-C does, cancels the request.

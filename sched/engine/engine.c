@@ -6,6 +6,7 @@
 #include "kernels/gpu/gpu.h"
 
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 
 enum { DRIVER_KINDS = 2, PER_KIND = (TD_MAX_DEVICES - 1) / DRIVER_KINDS };
@@ -28,6 +29,8 @@ typedef struct seat {
 
 struct td_engine {
     td_device *cpu;
+    td_cost_book *costs;
+    atomic_bool started_any;
     seat seats[DRIVER_KINDS][PER_KIND];
     pthread_mutex_t list_lock;
     td_device_list list;
@@ -35,9 +38,11 @@ struct td_engine {
 
 td_status td_engine_create(int threads, td_engine **out, td_error *error) {
     td_engine *engine = td_new(td_engine, 1);
-    td_status status = engine ? td_cpu_open(threads, &engine->cpu, error) : td_out_of_memory(error);
+    td_status status = engine && (engine->costs = td_cost_book_create())
+                           ? td_cpu_open(threads, &engine->cpu, error)
+                           : td_out_of_memory(error);
     if (status != TD_OK) {
-        td_free(engine);
+        td_engine_destroy(engine);
         engine = NULL;
     }
     *out = engine;
@@ -56,11 +61,26 @@ void td_engine_destroy(td_engine *engine) {
         }
     }
     td_device_close(engine->cpu);
+    td_cost_book_destroy(engine->costs);
     td_free(engine);
 }
 
 td_device *td_engine_cpu(const td_engine *engine) {
     return engine->cpu;
+}
+
+td_cost_book *td_engine_costs(const td_engine *engine) {
+    return engine->costs;
+}
+
+td_device *td_engine_running(td_engine *engine, td_device_name name) {
+    return name.kind == TD_DEVICE_CPU
+               ? engine->cpu
+               : engine->seats[name.kind - TD_DEVICE_OPENCL][name.index].current;
+}
+
+bool td_engine_has_started_any(const td_engine *engine) {
+    return engine->started_any;
 }
 
 const td_device_list *td_engine_devices(td_engine *engine) {
@@ -123,6 +143,14 @@ td_status td_device_name_parse(const char *text, td_device_name *out, td_error *
                    text);
 }
 
+/* For a GPU that other programs use too. */
+static void limit_memory(td_device_info *info) {
+    const char *text = getenv("TENSORD_DEVICE_MEMORY");
+    double bytes = text ? strtod(text, NULL) : 0;
+    if (bytes >= 1 && bytes < (double)info->memory_bytes)
+        info->memory_bytes = (uint64_t)bytes;
+}
+
 static td_status fill_seat(seat *at, td_device_name name, td_error *error) {
     if (at->absence)
         return td_fail(error, TD_NOT_FOUND, "%s", at->absence);
@@ -133,6 +161,7 @@ static td_status fill_seat(seat *at, td_device_name name, td_error *error) {
         return td_out_of_memory(error);
     td_status status = td_gpu_open(name.kind, name.index, &device, error);
     if (status == TD_OK) {
+        limit_memory(&device->info);
         at->restarts = at->devices.count;
         at->current = at->devices.items[at->devices.count++] = device;
     } else if (status == TD_NOT_FOUND && at->devices.count == 0) {
@@ -150,8 +179,10 @@ td_status td_engine_open(td_engine *engine, td_device_name name, td_device **out
     td_account *account = td_account_switch(NULL); /* a device is for everybody */
     td_status status = fill_seat(at, name, error);
     td_account_switch(account);
-    if (status == TD_OK)
-        *out = at->devices.items[at->devices.count - 1];
+    if (status == TD_OK) {
+        *out = at->current;
+        engine->started_any = true;
+    }
     pthread_mutex_unlock(&at->lock);
     return status;
 }

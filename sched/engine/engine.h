@@ -3,7 +3,7 @@
 #define TD_ENGINE_ENGINE_H
 
 #include "kernels/device/device.h"
-#include "sched/sched.h"
+#include "sched/engine/costs.h"
 
 typedef struct td_device_name {
     bool automatic;
@@ -15,6 +15,12 @@ typedef struct td_device_name {
 TD_MUST_USE td_status td_device_name_parse(const char *text, td_device_name *out, td_error *error);
 
 td_device *td_engine_cpu(const td_engine *engine);
+
+td_cost_book *td_engine_costs(const td_engine *engine);
+
+/* NULL if it has not been started. It may have been lost since. Neither of these waits. */
+td_device *td_engine_running(td_engine *engine, td_device_name name);
+bool td_engine_has_started_any(const td_engine *engine);
 
 /* Starts the device if it is not running, or was lost. The result lasts as long as the engine. */
 TD_MUST_USE td_status td_engine_open(td_engine *engine, td_device_name name, td_device **out,

@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-static void key_word(td_graph *graph, int64_t word) {
+void td_graph_extend_key(td_graph *graph, int64_t word) {
     graph->failed |= !td_vector_push(&graph->key, word);
 }
 
@@ -18,32 +18,32 @@ static void key_bytes(td_graph *graph, const void *data, size_t size) {
 }
 
 static void key_shape(td_graph *graph, const td_view *view) {
-    key_word(graph, view->rank);
+    td_graph_extend_key(graph, view->rank);
     key_bytes(graph, view->shape, (size_t)view->rank * sizeof(int64_t));
 }
 
 static void key_view(td_graph *graph, const td_view *view) {
     key_shape(graph, view);
-    key_word(graph, view->offset);
+    td_graph_extend_key(graph, view->offset);
     key_bytes(graph, view->strides, (size_t)view->rank * sizeof(int64_t));
 }
 
 static void key_leaf(td_graph *graph, const td_node *leaf) {
-    key_word(graph, leaf->state | leaf->dtype << 8);
+    td_graph_extend_key(graph, leaf->state | leaf->dtype << 8);
     if (leaf->state == TD_NODE_FILLED) {
         key_bytes(graph, &leaf->fill, sizeof leaf->fill);
     } else if (leaf->state == TD_NODE_STORED) {
-        key_word(graph, td_view_count(&leaf->whole));
-        key_word(graph, (int64_t)leaf->id);
+        td_graph_extend_key(graph, td_view_count(&leaf->whole));
+        td_graph_extend_key(graph, (int64_t)leaf->id);
     }
 }
 
 static void key_settings(td_graph *graph, const td_settings *settings) {
-    key_word(graph, settings->reduction | settings->axes << 8 | settings->axis << 16 |
-                        settings->descending << 24 | settings->count_padding << 25 |
-                        settings->logarithm << 26 | settings->centre << 27 |
-                        settings->causal << 28);
-    key_word(graph, settings->groups);
+    td_graph_extend_key(graph, settings->reduction | settings->axes << 8 | settings->axis << 16 |
+                                   settings->descending << 24 | settings->count_padding << 25 |
+                                   settings->logarithm << 26 | settings->centre << 27 |
+                                   settings->causal << 28);
+    td_graph_extend_key(graph, settings->groups);
     key_bytes(graph, &settings->epsilon, sizeof(double));
     key_bytes(graph, &settings->scale, sizeof(double));
     key_bytes(graph, &settings->window, sizeof settings->window);
@@ -97,16 +97,16 @@ void td_graph_add(td_graph *graph, td_node *node) {
     node->position = (uint32_t)graph->values.count;
     graph->values.items[graph->values.count++] = value;
 
-    key_word(graph, TD_NODE_PENDING | node->dtype << 8 | recipe->edge_count << 16 |
-                        (int64_t)recipe->primitive << 24 | (int64_t)recipe->term << 32 |
-                        (int64_t)recipe->operation << 40);
-    key_word(graph, recipe->base ? (int64_t)value.base : -1);
+    td_graph_extend_key(graph, TD_NODE_PENDING | node->dtype << 8 | recipe->edge_count << 16 |
+                                   (int64_t)recipe->primitive << 24 | (int64_t)recipe->term << 32 |
+                                   (int64_t)recipe->operation << 40);
+    td_graph_extend_key(graph, recipe->base ? (int64_t)value.base : -1);
     key_shape(graph, &node->whole);
     key_view(graph, &recipe->target);
     if (recipe->primitive != TD_MAP)
         key_settings(graph, &recipe->settings);
     for (int i = 0; i < recipe->edge_count; i++) {
-        key_word(graph, value.edges[i]);
+        td_graph_extend_key(graph, value.edges[i]);
         key_view(graph, &recipe->edges[i].view);
     }
 }
@@ -117,8 +117,8 @@ void td_graph_spare(td_graph *graph, const td_node *node) {
         graph->values.items[position].uses++;
 }
 
-td_status td_graph_finish(td_graph *graph, const td_node *only, int64_t context, td_error *error) {
-    key_word(graph, -1);
+td_status td_graph_finish(td_graph *graph, const td_node *only, td_error *error) {
+    td_graph_extend_key(graph, -1);
     for (size_t i = 0; i < graph->values.count; i++) {
         td_graph_value *value = &graph->values.items[i];
         if (value->node->state == TD_NODE_PENDING)
@@ -127,9 +127,9 @@ td_status td_graph_finish(td_graph *graph, const td_node *only, int64_t context,
             value->expendable =
                 !only && value->updated && td_node_is_private(value->node, value->uses);
         if (value->wanted || value->expendable)
-            key_word(graph, (int64_t)i);
+            td_graph_extend_key(graph, (int64_t)i);
     }
-    key_word(graph, context);
+    td_graph_extend_key(graph, -1);
     return graph->failed ? td_out_of_memory(error) : TD_OK;
 }
 

@@ -34,10 +34,12 @@ bool td_graph_has(const td_graph *graph, const td_node *pending);
 /* Notes one reference to `node` that does not mind if an update overwrites it. */
 void td_graph_spare(td_graph *graph, const td_node *node);
 
-/* Completes the graph and its key, which ends with `context`. Wanted are the nodes with references
+/* Completes the graph and its key. Wanted are the nodes with references
  * from outside, or else `only` alone, and then nothing is expendable. */
-TD_MUST_USE td_status td_graph_finish(td_graph *graph, const td_node *only, int64_t context,
-                                      td_error *error);
+TD_MUST_USE td_status td_graph_finish(td_graph *graph, const td_node *only, td_error *error);
+
+/* Adds to the key something that the plan depends on. A failure sets `failed`. */
+void td_graph_extend_key(td_graph *graph, int64_t word);
 
 static inline td_bytes td_graph_key(const td_graph *graph) {
     return (td_bytes){(const uint8_t *)graph->key.items, graph->key.count * sizeof(int64_t)};

@@ -2,6 +2,7 @@
 #include "sched/graph/node.h"
 
 #include "kernels/cpu/cpu.h"
+#include "sched/sched.h"
 
 td_node *td_node_create(td_node_state state, td_dtype dtype, int rank, const int64_t *shape) {
     td_node *node = td_new(td_node, 1);
@@ -112,9 +113,16 @@ bool td_node_is_private(const td_node *leaf, long references) {
     return true;
 }
 
+static _Thread_local uint64_t transferred;
+
+uint64_t td_bytes_transferred(void) {
+    return transferred;
+}
+
 td_status td_buffer_transfer(const td_buffer *from, td_buffer *to, size_t size, td_error *error) {
     if (size == 0)
         return TD_OK;
+    transferred += size;
     if (from->device->info.kind == TD_DEVICE_CPU)
         return to->device->calls->write(to->device, to, 0, from->host, size, error);
     return from->device->calls->read(from->device, from, 0, to->host, size, error);
@@ -138,6 +146,22 @@ static td_buffer *nearest_copy(td_node *node, const td_device *device) {
     td_buffer_retain(best);
     pthread_mutex_unlock(&node->lock);
     return best;
+}
+
+bool td_node_is_on(td_node *node, const td_device *device) {
+    pthread_mutex_lock(&node->lock);
+    bool found = false;
+    for (size_t i = 0; i < node->copies.count; i++)
+        found |= node->copies.items[i]->device == device;
+    pthread_mutex_unlock(&node->lock);
+    return found;
+}
+
+td_device *td_node_home(td_node *node) {
+    pthread_mutex_lock(&node->lock);
+    td_device *device = node->copies.count ? node->copies.items[0]->device : NULL;
+    pthread_mutex_unlock(&node->lock);
+    return device;
 }
 
 /* Takes over `fresh`. If another thread was quicker, its copy is the one that everybody uses. */
@@ -206,6 +230,7 @@ static td_status fetch_part(td_node *node, td_device *cpu, td_view *view, td_buf
         status = td_node_fetch(node, cpu, cpu, out, error);
     } else if ((status = td_buffer_create(cpu, size, out, error)) == TD_OK) {
         view->offset -= lowest;
+        transferred += size;
         status = source->device->calls->read(source->device, source, (size_t)lowest * element,
                                              (*out)->host, size, error);
     }

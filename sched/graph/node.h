@@ -95,6 +95,11 @@ void td_node_make_constant(td_node *node);
 /* Whether nobody but the holder of this many references can see the leaf's elements. */
 bool td_node_is_private(const td_node *leaf, long references);
 
+bool td_node_is_on(td_node *node, const td_device *device);
+
+/* The device of its oldest copy, or NULL if it has none. */
+td_device *td_node_home(td_node *node);
+
 /* A new reference to a stored node's elements on `device`, copied there if need be. */
 TD_MUST_USE td_status td_node_fetch(td_node *node, td_device *cpu, td_device *device,
                                     td_buffer **out, td_error *error);

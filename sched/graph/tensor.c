@@ -102,12 +102,15 @@ td_status td_tensor_move(td_tensor *tensor, const char *device_name, td_error *e
         return TD_OK;
     td_device *device;
     TD_TRY(td_engine_open(storage->engine, name, &device, error));
-    /* What is too large for the device waits on the host, where its steps will fall back to. */
+    /* What the device has no room for waits on the host, where its steps will fall back to. */
     td_node *node = storage->node;
     if (node->state == TD_NODE_STORED && td_node_bytes(node) <= device->info.max_buffer_bytes) {
         td_buffer *copy;
-        TD_TRY(td_node_fetch(node, td_engine_cpu(storage->engine), device, &copy, error));
-        if (node->origin != TD_FROM_CONSTANTS)
+        td_status status =
+            td_node_fetch(node, td_engine_cpu(storage->engine), device, &copy, error);
+        if (status != TD_OK && !(status == TD_LIMIT_EXCEEDED && td_device_was_full()))
+            return status;
+        if (copy && node->origin != TD_FROM_CONSTANTS)
             td_node_keep_only(node, copy);
         td_buffer_release(copy);
     }

@@ -67,12 +67,12 @@ static td_status compute(td_graph *graph, td_device *cpu, const td_stop *stop, t
                          td_error *error) {
     td_plan *plan;
     uint32_t blamed;
-    TD_TRY(td_plan_build(graph, &(td_placement){{cpu, cpu}}, &plan, &blamed, error));
+    TD_TRY(td_plan_build(graph, &(td_placement){{cpu}, 1}, &plan, &blamed, error));
     td_node **last = &graph->values.items[graph->values.count - 1].node;
     *last =
         td_node_create(TD_NODE_PENDING, (*last)->dtype, (*last)->whole.rank, (*last)->whole.shape);
-    td_status status =
-        *last ? td_plan_run(plan, graph, stop, NULL, &blamed, error) : td_out_of_memory(error);
+    td_status status = *last ? td_plan_run(plan, graph, stop, NULL, &blamed, &(bool){0}, error)
+                             : td_out_of_memory(error);
     td_plan_release(plan);
     if (status == TD_OK)
         *out = *last;
@@ -106,7 +106,7 @@ td_status td_fold(td_folded *folded, td_graph *graph, td_device *cpu, const td_s
     *out = NULL;
     td_graph_clear(graph);
     add_with_inputs(graph, node);
-    TD_TRY(td_graph_finish(graph, node, 0, error));
+    TD_TRY(td_graph_finish(graph, node, error));
     td_bytes key = td_graph_key(graph);
     bool constant = node->origin == TD_FROM_CONSTANTS;
     if (constant && (*out = remember(folded, key, NULL)))

@@ -276,8 +276,11 @@ static td_status form_steps(fuser *f) {
 
 td_status td_fuse(td_planner *planner) {
     size_t count = planner->graph->values.count;
-    int max_buffers = (int)TD_MIN(planner->plan->placement.devices[TD_ON_TARGET]->info.max_buffers,
-                                  TD_MAX_INPUTS + 1);
+    const td_placement *placement = &planner->plan->placement;
+    int max_buffers = TD_MAX_INPUTS + 1;
+    for (int side = 0; side < placement->count; side++)
+        max_buffers =
+            (int)TD_MIN(placement->devices[side]->info.max_buffers, (uint32_t)max_buffers);
     fuser f = {planner, td_new(size_t, count), max_buffers - 1};
     if (!f.readers)
         return td_out_of_memory(planner->error);

@@ -16,10 +16,14 @@ static td_status prepare_stages(td_planner *planner, td_buffer **constants, td_c
         td_slot *slot = &plan->slots.items[i];
         if (slot->leaf != TD_NO_VALUE && td_planner_node(planner, slot->leaf)->id)
             TD_TRY(fetch_leaf(plan, planner->graph, slot, &slot->constant, planner->error));
+        plan->bytes += slot->bytes;
         constants[slot->side * slot_count + i] = slot->constant;
     }
     for (size_t i = 0; i < planner->steps.count; i++) {
         commands[i] = planner->steps.items[i].command;
+        const td_access *output = &commands[i].output;
+        planner->steps.items[i].summary.bytes =
+            (size_t)td_view_count(&output->view) * td_dtype_size(output->dtype);
         plan->steps.items[plan->steps.count++] = planner->steps.items[i].summary;
         planner->steps.items[i].summary.operations = NULL;
     }
@@ -44,7 +48,8 @@ static td_status build(td_planner *planner) {
     TD_TRY(td_choose_layouts(planner));
     TD_TRY(td_place_steps(planner));
     TD_TRY(td_assign_memory(planner));
-    td_buffer **constants = td_new(td_buffer *, TD_SIDES * planner->plan->slots.count);
+    td_buffer **constants =
+        td_new(td_buffer *, planner->plan->placement.count * planner->plan->slots.count);
     td_command *commands = td_new(td_command, planner->steps.count);
     td_status status =
         constants && commands && td_vector_reserve(&planner->plan->steps, planner->steps.count)
@@ -95,7 +100,7 @@ void td_plan_release(td_plan *plan) {
     td_free(plan);
 }
 
-/* A run's buffers are all slots as the cpu sees them, and then all as the target does. */
+/* A run's buffers are all slots as the cpu sees them, and then as each other side does. */
 static td_buffer **buffer_of(const td_plan *plan, td_buffer **buffers, size_t slot) {
     return &buffers[plan->slots.items[slot].side * plan->slots.count + slot];
 }
@@ -124,37 +129,52 @@ static td_status fill_slots(const td_plan *plan, const td_graph *graph, td_buffe
     return TD_OK;
 }
 
-static td_status run_stages(const td_plan *plan, td_buffer **buffers, const td_stop *stop,
-                            double *seconds, uint32_t *blamed, td_error *error) {
-    for (const td_stage *stage = plan->stages.items;
-         stage < plan->stages.items + plan->stages.count; stage++) {
-        if (!stage->program) {
-            TD_TRY(td_buffer_transfer(*buffer_of(plan, buffers, stage->from),
-                                      *buffer_of(plan, buffers, stage->to), stage->bytes, error));
-            continue;
-        }
-        td_device *device = plan->placement.devices[stage->side];
-        td_run run = {buffers + stage->side * plan->slots.count, stop,
-                      seconds ? seconds + stage->first_step : NULL};
-        td_status status = device->calls->run(device, stage->program, &run, error);
-        if (status == TD_TRAP && run.failed < stage->step_count)
-            *blamed = plan->steps.items[stage->first_step + run.failed].value;
-        TD_TRY(status);
-    }
-    return TD_OK;
+static td_status run_stage(const td_plan *plan, const td_stage *stage, td_buffer **buffers,
+                           const td_stop *stop, double *seconds, uint32_t *blamed,
+                           td_error *error) {
+    if (!stage->program)
+        return td_buffer_transfer(*buffer_of(plan, buffers, stage->from),
+                                  *buffer_of(plan, buffers, stage->to), stage->bytes, error);
+    td_device *device = plan->placement.devices[stage->side];
+    td_run run = {buffers + stage->side * plan->slots.count, stop,
+                  seconds ? seconds + stage->first_step : NULL};
+    td_status status = device->calls->run(device, stage->program, &run, error);
+    if (status == TD_TRAP && run.failed < stage->step_count)
+        *blamed = plan->steps.items[stage->first_step + run.failed].value;
+    return status;
+}
+
+static td_report_event start_event(const td_timing *timing) {
+    return (td_report_event){TD_TRANSFER, timing ? td_now() : 0, .bytes = td_bytes_transferred()};
+}
+
+static td_report_event end_event(td_report_event event) {
+    return (td_report_event){TD_TRANSFER, event.start, td_now() - event.start,
+                             td_bytes_transferred() - event.bytes};
 }
 
 td_status td_plan_run(const td_plan *plan, const td_graph *graph, const td_stop *stop,
-                      double *seconds, uint32_t *blamed, td_error *error) {
+                      td_timing *timing, uint32_t *blamed, bool *spoiled, td_error *error) {
     *blamed = TD_NO_VALUE;
-    td_buffer **buffers = td_new(td_buffer *, TD_SIDES * plan->slots.count);
+    *spoiled = false;
+    td_buffer **buffers = td_new(td_buffer *, plan->placement.count * plan->slots.count);
     if (!buffers)
         return td_out_of_memory(error);
+    td_report_event event = start_event(timing);
     td_status status = td_stop_check(stop, error);
     if (status == TD_OK)
         status = fill_slots(plan, graph, buffers, error);
-    if (status == TD_OK)
-        status = run_stages(plan, buffers, stop, seconds, blamed, error);
+    if (timing)
+        timing->fetched = end_event(event);
+    for (size_t i = 0; i < plan->slots.count && status == TD_OK; i++)
+        *spoiled |= plan->slots.items[i].overwrites;
+    for (size_t i = 0; i < plan->stages.count && status == TD_OK; i++) {
+        event = start_event(timing);
+        status = run_stage(plan, &plan->stages.items[i], buffers, stop,
+                           timing ? timing->steps : NULL, blamed, error);
+        if (timing)
+            timing->stages[i] = end_event(event);
+    }
     for (size_t i = 0; i < plan->slots.count; i++) {
         const td_slot *slot = &plan->slots.items[i];
         if (status == TD_OK && slot->result != TD_NO_VALUE)

@@ -1,4 +1,4 @@
-/* Taking in a call's arguments. */
+/* Taking in a call's arguments, and handing out its result. */
 #include "sched/task/task.h"
 
 #include <inttypes.h>
@@ -54,4 +54,16 @@ td_status td_task_admit(td_task *task, const td_signature *signature, const td_v
         mark(task, parameter->type, arguments[i]);
     }
     return TD_OK;
+}
+
+void td_task_locate_result(const td_type *type, td_value value) {
+    if (type->kind == TD_KIND_TENSOR) {
+        td_storage *storage = ((td_tensor *)value.object)->storage;
+        td_device *device = storage->argument ? NULL : td_node_home(storage->node);
+        if (device)
+            storage->home = device;
+    } else if (type->holds_tensor) {
+        for (size_t i = 0; i < value.list->count; i++)
+            td_task_locate_result(td_type_item(type, i), value.list->items[i]);
+    }
 }

@@ -128,7 +128,7 @@ static td_status describe(const td_device_info *device, td_host_request *request
 
 static td_status ask_devices(td_task *task, td_host_request *request, td_error *error) {
     const td_device_list *list = td_engine_devices(task->instance->engine);
-    const char *own = task->placement.devices[TD_ON_TARGET]->info.id;
+    const char *own = task->target->info.id;
     int64_t index = request->operands[0].value.i;
     switch (request->opcode) {
     case TD_OP_GPU_DEVICE_COUNT: request->result.i = (int64_t)list->count; return TD_OK;

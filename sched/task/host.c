@@ -61,8 +61,7 @@ static instruction instruction_for(td_opcode opcode) {
 
 static td_status new_tensor(td_task *task, const td_edge *edge, td_value *out, td_error *error) {
     td_tensor *tensor;
-    TD_TRY(td_tensor_from_edge(task->instance->engine, task->placement.devices[TD_ON_TARGET], edge,
-                               &tensor, error));
+    TD_TRY(td_tensor_from_edge(task->instance->engine, task->target, edge, &tensor, error));
     out->object = &tensor->object;
     return TD_OK;
 }
@@ -119,6 +118,7 @@ static td_status record(td_task *task, td_host_request *request, instruction cho
     if (td_check_units(r, request->units))
         r->status = deliver(task, request, is_view, &result, error);
     request->units = TD_MIN(r->units, request->units);
+    task->pending_units += request->units;
     return td_recorder_end(r);
 }
 

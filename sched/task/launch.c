@@ -22,6 +22,7 @@ typedef struct launcher {
     td_kernel_launch launch;
     td_launch_argument *arguments;
     array *arrays; /* for each argument */
+    td_text source;
     td_error *error;
 } launcher;
 
@@ -175,7 +176,10 @@ static td_status run_on(launcher *l, td_device *device) {
     for (size_t i = 0; i < launch->argument_count && status == TD_OK; i++)
         if (l->arrays[i].tensor)
             status = bind_array(l, device, i);
-    if (status == TD_OK) {
+    if (status == TD_LIMIT_EXCEEDED && td_device_was_full()) {
+        launch->declined = "it is full";
+        status = TD_OK;
+    } else if (status == TD_OK) {
         launch->budget = l->request->units;
         launch->units = launch->compiled = 0;
         status = device->calls->launch(device, launch, l->error);
@@ -205,11 +209,16 @@ static td_status run(launcher *l, td_device *target) {
             target->info.id, l->name, declined);
     if (declined)
         TD_TRY(run_on(l, task->recorder.cpu));
+    size_t bytes = 0;
     l->request->units -= TD_MIN(l->launch.units, l->request->units);
     for (size_t i = 0; i < l->launch.argument_count; i++)
-        if (l->arrays[i].written)
+        if (l->arrays[i].written) {
             l->arrays[i].tensor->storage->home = target;
-    return td_report_launch(task, l->name, target, declined, td_now() - start, l->error);
+            bytes += td_tensor_describe(l->arrays[i].tensor).bytes;
+        }
+    if (!task->options.report)
+        return TD_OK;
+    return td_report_launch(task, l->name, target, declined, &l->source, bytes, start, l->error);
 }
 
 static td_status launch_bytecode(launcher *l, td_operands operands) {
@@ -227,7 +236,7 @@ static td_status launch_bytecode(launcher *l, td_operands operands) {
         l->arrays[i].written = facts->uses[i] & TD_ARRAY_WRITTEN;
         TD_TRY(check_array(l, &signature->parameters[i], &l->arrays[i]));
     }
-    return empty ? TD_OK : run(l, l->task->placement.devices[TD_ON_TARGET]);
+    return empty ? TD_OK : run(l, l->task->target);
 }
 
 /* Under `auto`, the language decides the kind of device. */
@@ -239,7 +248,7 @@ static td_status device_for(const launcher *l, const char *language, td_device *
                        language);
     td_device_name wanted = {.kind = opencl ? TD_DEVICE_OPENCL : TD_DEVICE_VULKAN};
     td_device_name asked = l->task->device_name;
-    *out = l->task->placement.devices[TD_ON_TARGET];
+    *out = l->task->target;
     if ((*out)->info.kind == wanted.kind)
         return TD_OK;
     if (!asked.automatic && asked.kind != wanted.kind)
@@ -292,11 +301,13 @@ static td_status launch_native(launcher *l, td_operands operands) {
 
 td_status td_task_launch(td_task *task, td_host_request *request, td_error *error) {
     launcher l = {task, request, .launch.stop = task->options.stop, .error = error};
+    l.launch.source = task->options.trace ? &l.source : NULL;
     td_status status = request->opcode == TD_OP_GPU_LAUNCH ? launch_bytecode(&l, request->operands)
                                                            : launch_native(&l, request->operands);
     for (size_t i = 0; i < l.launch.argument_count; i++)
         if (l.arrays[i].original)
             td_tensor_release(l.arrays[i].tensor);
+    td_text_free(&l.source);
     td_free(l.arguments);
     td_free(l.arrays);
     return status;

@@ -1,8 +1,6 @@
 /* One call, from its arguments to its computed result. */
 #include "sched/task/task.h"
 
-#include <stdio.h>
-
 td_status td_task_create(td_instance *instance, uint32_t function, const td_value *arguments,
                          const td_task_options *options, td_task **out, td_error *error) {
     const td_signature *signature = td_module_signature(instance->module, function);
@@ -39,29 +37,6 @@ td_status td_task_create(td_instance *instance, uint32_t function, const td_valu
     return status;
 }
 
-static td_status choose_device(td_task *task, td_error *error) {
-    td_device_name name = task->device_name;
-    const char *reason = !name.automatic ? "asked for"
-                         : task->home    ? "an argument lives there"
-                                         : "the arguments are on the host";
-    if (name.automatic && task->home)
-        TD_TRY(td_device_name_parse(task->home->info.id, &name, error));
-    td_device *cpu = task->recorder.cpu, *target;
-    td_status status = td_engine_open(task->instance->engine, name, &target, error);
-    /* A kind of device that the machine lacks altogether declines every step. */
-    if (status == TD_NOT_FOUND && name.index == 0) {
-        if (task->options.strict)
-            return error->status = TD_UNSUPPORTED;
-        reason = error->message;
-        target = cpu;
-    } else {
-        TD_TRY(status);
-    }
-    snprintf(task->reason, sizeof task->reason, "%.319s", reason);
-    task->placement = (td_placement){{cpu, target}, task->options.strict};
-    return TD_OK;
-}
-
 /* What a call wrote before it failed stays written, as in Python, if it can still be computed. */
 static void keep_writes(td_task *task) {
     td_error ignored;
@@ -73,15 +48,20 @@ td_status td_task_run(td_task *task, uint64_t slice, bool *finished, td_value *r
                       td_error *error) {
     task->resumed = td_now();
     *finished = false;
-    if (!task->placement.devices[TD_ON_TARGET])
-        TD_TRY(choose_device(task, error));
+    if (!task->target)
+        TD_TRY(td_task_choose_target(task, error));
+    uint64_t transferred = td_bytes_transferred();
     td_status status = td_call_run(task->call, slice, finished, result, error);
+    task->returned = *finished;
     if (status != TD_OK) {
         keep_writes(task);
     } else if (*finished && (status = td_task_flush(task, error)) != TD_OK) {
         td_value_release(task->returns, *result);
         *finished = false;
     }
+    if (*finished && task->placed_by_cost && task->options.keep)
+        td_task_locate_result(task->returns, *result);
+    task->report.transferred += td_bytes_transferred() - transferred;
     task->report.seconds += td_now() - task->resumed;
     return status;
 }
@@ -89,6 +69,8 @@ td_status td_task_run(td_task *task, uint64_t slice, bool *finished, td_value *r
 const td_report *td_task_report(td_task *task) {
     task->report.units = td_call_units(task->call);
     task->report.steps = task->steps.items;
+    task->report.events = task->events.items;
+    task->report.event_count = task->events.count;
     task->report.step_count = task->steps.count;
     return &task->report;
 }
@@ -104,8 +86,10 @@ void td_task_destroy(td_task *task) {
     for (size_t i = 0; i < task->steps.count; i++) {
         td_free(task->steps.items[i].operations);
         td_free(task->steps.items[i].reason);
+        td_free(task->steps.items[i].source);
     }
     td_free(task->steps.items);
+    td_free(task->events.items);
     td_table_free(&task->reported);
     td_instance_release(task->instance);
     td_free(task);

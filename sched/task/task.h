@@ -30,12 +30,14 @@ struct td_task {
     const td_type *returns;
 
     td_device_name device_name;
-    td_placement placement; /* set by the first run */
-    td_device *home;        /* of the first argument that lives off the cpu, if any */
-    char reason[320];       /* why the steps run where they do, unless they are declined */
+    td_device *target; /* set by the first run; `auto` may prefer others */
+    td_device *home;   /* of the first argument that lives off the cpu, if any */
+    char reason[320];  /* why the steps run where they do, unless they are declined */
 
     td_recorder recorder;
-    td_site first_site; /* of the first instruction recorded since the last flush */
+    td_site first_site;     /* of the first instruction recorded since the last flush */
+    uint64_t pending_units; /* of what is recorded */
+    bool returned, placed_by_cost;
     td_graph graph;
     TD_VECTOR(td_undo) undo;
 
@@ -44,6 +46,8 @@ struct td_task {
     double resumed; /* when its current slice began */
     td_report report;
     TD_VECTOR(td_report_step) steps;
+    TD_VECTOR(td_report_event) events;
+    size_t source_bytes;
     td_table reported; /* from a plan or a kernel to 1 + the index of its first step */
 };
 
@@ -69,11 +73,26 @@ TD_MUST_USE td_status td_task_materialize(td_task *task, td_host_request *reques
 /* launch.c */
 TD_MUST_USE td_status td_task_launch(td_task *task, td_host_request *request, td_error *error);
 
-/* report.c: each adds one run. `seconds` are those of the plan's steps. */
-TD_MUST_USE td_status td_report_plan(td_task *task, const td_plan *plan, const double *seconds,
-                                     td_error *error);
+/* report.c: each adds one run. `why` is the reason for a plan's target. The second may take over
+ * `source`, and its run lasted from `start` until now. */
+TD_MUST_USE td_status td_report_plan(td_task *task, const td_plan *plan, const char *why,
+                                     const td_timing *timing, td_error *error);
 TD_MUST_USE td_status td_report_launch(td_task *task, const char *name, const td_device *target,
-                                       const char *declined, double seconds, td_error *error);
+                                       const char *declined, td_text *source, size_t bytes,
+                                       double start, td_error *error);
+
+/* placement.c */
+TD_MUST_USE td_status td_task_choose_target(td_task *task, td_error *error);
+
+/* For the finished task->graph. */
+td_placement td_task_placement(td_task *task);
+td_placement td_task_placement_on(const td_task *task, td_device *target);
+
+/* Of a plan by cost: the side that would be done sooner alone, given others' work, or -1. */
+int td_plan_idler_side(const td_plan *plan);
+
+/* Adds to the devices' backlogs the plan's work, or that side's; a `sign` of -1 takes it off. */
+void td_plan_book_work(const td_plan *plan, int idler, int sign);
 
 /* flush.c: computes all that is pending. After a failure, the task can only be ended. */
 TD_MUST_USE td_status td_task_flush(td_task *task, td_error *error);
@@ -84,7 +103,10 @@ TD_MUST_USE td_status td_task_remember(td_task *task, td_storage *storage, td_er
 /* Takes back the writes to arguments that are still pending. */
 void td_task_undo(td_task *task);
 
-/* arguments.c: checks tensors against their parameters, marks them as arguments, and finds `home`.
+/* arguments.c: gives the new tensors in a result the devices that `auto` left them on. */
+void td_task_locate_result(const td_type *type, td_value value);
+
+/* Checks tensors against their parameters, marks them as arguments, and finds `home`.
  */
 TD_MUST_USE td_status td_task_admit(td_task *task, const td_signature *signature,
                                     const td_value *arguments, td_error *error);

@@ -181,7 +181,8 @@ class Program:
         *(reduce, scan, take, matmul, flush),
     )
 
-    def check(self, client, device):
+    def check(self, client, device, homes=None):
+        """Returns the last report."""
         results = sorted({len(self.values) - 1, self.pick(), self.pick()})
         registers = [f".reg r{i}: tensor" for i in range(3, len(self.values))]
         text = "\n".join(
@@ -197,7 +198,10 @@ class Program:
         )
         main = client.load(td._native.assemble(text))["main"].options(device=device)
         for warm in (False, True):
-            arguments = [client.asarray(x, device=device) for x in self.inputs]
+            arguments = [
+                client.asarray(x, device=home)
+                for x, home in zip(self.inputs, homes or [device] * 3, strict=True)
+            ]
             report = main.explain(*arguments, 2.0)
             assert not warm or report.planned == 0, text
             pairs = zip([*report.result, *arguments], [*results, 0, 1, 2], strict=True)
@@ -205,6 +209,7 @@ class Program:
                 np.testing.assert_array_equal(
                     np.asarray(actual), self.values[index], f"r{index} of\n{text}", strict=True
                 )
+        return report
 
 
 @pytest.mark.parametrize(

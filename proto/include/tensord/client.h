@@ -9,6 +9,7 @@
 #ifndef TENSORD_CLIENT_H
 #define TENSORD_CLIENT_H
 
+#include <tensord/event.h>
 #include <tensord/item.h>
 
 #ifdef __cplusplus
@@ -153,6 +154,7 @@ typedef struct td_request_options {
     bool copy;          /* copy the tensors' elements, so that they too are free on return */
     double timeout;     /* seconds from arrival at the server; 0 for none */
     uint64_t budget;    /* exec units; 0 for the server's limit */
+    bool trace;         /* as `report`, with the events and the steps' sources too */
 } td_request_options;
 
 typedef struct td_argument {
@@ -200,7 +202,9 @@ typedef struct td_result_step {
     const char *operations; /* fused into this step, separated by spaces */
     const char *reason;     /* for the device */
     uint64_t runs;
-    double seconds; /* of all runs */
+    double seconds;     /* of all runs */
+    uint64_t bytes;     /* that a run writes */
+    const char *source; /* of its kernels, if it is traced and has any; else NULL */
 } td_result_step;
 
 /* All but `value` is zero unless the call asked for a report. */
@@ -212,6 +216,10 @@ typedef struct td_result {
     uint64_t compiled; /* device kernels that were not loaded yet */
     size_t step_count;
     const td_result_step *steps;
+    uint64_t memory;      /* bytes of the tensors that its largest plan uses at once */
+    uint64_t transferred; /* bytes to and from devices */
+    size_t event_count;
+    const td_report_event *events;
 } td_result;
 
 /* True once the request has finished, well or badly. Waits at most `timeout` seconds: 0 only looks,
