@@ -50,7 +50,7 @@ td_status td_write_trace(const td_result *result, const char *path, td_error *er
         td_text_print(&out, "}}");
     }
     td_text_print(&out, "\n], \"sources\": [");
-    for (size_t i = 0; i < result->step_count; i++)
+    for (size_t i = 0; result->steps && i < result->step_count; i++)
         put_field(&out, i ? ",\n" : "\n", result->steps[i].source ? result->steps[i].source : "");
     td_text_print(&out, "\n]}\n");
     td_status status = td_text_check(&out, error);

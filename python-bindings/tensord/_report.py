@@ -91,7 +91,8 @@ class Report:
     def __str__(self) -> str:
         lines = [
             f"{self.seconds * 1e3:.3f} ms, {self.units} units, "
-            f"{self.memory / 2**20:.2f} MiB of tensors, {self.transferred / 2**20:.2f} MiB transferred, "
+            f"{self.memory / 2**20:.2f} MiB of tensors, "
+            f"{self.transferred / 2**20:.2f} MiB transferred, "
             f"{self.planned} plans made, {self.compiled} kernels compiled"
         ]
         if self.steps:
