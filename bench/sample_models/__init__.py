@@ -92,7 +92,7 @@ def speech(text: str, rate: int = 16000) -> NDArray[np.float32]:
         samples = np.frombuffer(sound.readframes(len(spoken.stdout)), "<i2") / 2**15
         times = np.arange(0, len(samples), sound.getframerate() / rate)
     audio = np.pad(np.interp(times, np.arange(len(samples)), samples), rate)
-    return (audio + np.random.default_rng(0).normal(0, 1e-3, len(audio))).astype(np.float32)
+    return np.asarray(audio + np.random.default_rng(0).normal(0, 1e-3, len(audio)), np.float32)
 
 
 def vad_windows(audio: NDArray[np.float32], rate: int = 16000) -> NDArray[np.float32]:

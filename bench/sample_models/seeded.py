@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -11,7 +12,7 @@ from onnx import numpy_helper
 
 def _draw(
     rng: np.random.Generator, shape: tuple[int, ...], use: tuple[str, int], summed: bool
-) -> NDArray[np.float32]:
+) -> NDArray[np.floating[Any]]:
     """Weights that keep the signal's size level, so that the scores neither vanish nor saturate."""
     noise = rng.random(shape, np.float32) * 2 - 1
     if use == ("Conv", 1):

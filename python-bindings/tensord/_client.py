@@ -181,6 +181,7 @@ class _Clients:
     def __init__(self) -> None:
         self.connected: _Stack = ()
         self.default: Client | None = None
+        self.by_threads: weakref.WeakValueDictionary[int, Client] = weakref.WeakValueDictionary()
         self.lock = threading.RLock()
 
 
@@ -242,3 +243,18 @@ def current_client() -> Client:
             return clients[-1]
         _clients.default = connect(os.environ.get("TENSORD_SERVER") or None)
         return _clients.default
+
+
+def client_with_threads(threads: int) -> Client:
+    """As `current_client`, but where the user chose no server, a private one of this many threads.
+
+    It is shared by all who ask for that number, and never becomes the current client.
+    """
+    with _clients.lock:
+        chosen = set(_open_clients(_clients.connected)) - {_clients.default}
+        if threads < 1 or chosen or os.environ.get("TENSORD_SERVER"):
+            return current_client()
+        client = _clients.by_threads.get(threads)
+        if client is None or client.closed:
+            client = _clients.by_threads[threads] = Client(None, threads, 0.0, (None, None))
+        return client

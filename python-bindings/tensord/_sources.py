@@ -6,32 +6,25 @@ import os
 from typing import Any, Protocol, SupportsBytes, TypeAlias
 
 from tensord import _native
-from tensord.errors import CompileError, InvalidArgument, Unsupported
+from tensord.errors import CompileError, InvalidArgument
 
 # An ONNX model opens with its IR version: field 1, a varint. No module starts that way.
 _ONNX_START = b"\x08"
 
 
-class _Model(Protocol):
+class Serializable(Protocol):
     """An onnx.ModelProto, without importing onnx."""
 
     def SerializeToString(self) -> bytes: ...
 
 
-Source: TypeAlias = str | os.PathLike[str] | SupportsBytes | bytearray | memoryview | _Model
+Source: TypeAlias = str | os.PathLike[str] | SupportsBytes | bytearray | memoryview | Serializable
 
 
 def _import_onnx(model: Any) -> bytes:
-    try:
-        from tensord.onnx import import_model
+    from tensord.onnx import cache  # It needs the client, which needs this file.
 
-        return import_model(model)
-    except ModuleNotFoundError as error:
-        if error.name != "onnx":
-            raise
-        raise Unsupported(
-            "loading an ONNX model needs the onnx package: pip install onnx"
-        ) from None
+    return cache.load(cache.Model.of(model)).module
 
 
 def _read_file(path: str) -> bytes:

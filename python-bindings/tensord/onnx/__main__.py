@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from tensord.errors import Error
-from tensord.onnx import import_model
+from tensord.onnx import cache
 
 
 def main() -> int:
@@ -20,7 +20,7 @@ def main() -> int:
     if arguments.output.resolve() == arguments.model.resolve():
         parser.error("the output would overwrite the model")
     try:
-        arguments.output.write_bytes(import_model(arguments.model))
+        arguments.output.write_bytes(cache.load(cache.Model.of(arguments.model)).module)
     except OSError as error:
         message = f"{error.filename or arguments.output}: {error.strerror}"
     except Error as error:

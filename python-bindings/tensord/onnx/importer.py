@@ -11,22 +11,19 @@ import tensord.onnx.operators  # noqa: F401 - fills the registry
 from tensord.bytecode import Module, Parameter
 from tensord.errors import Unsupported
 from tensord.onnx import graph, narrow, values
-from tensord.onnx.model import Source, declared_value, parameter, read
+from tensord.onnx.model import declared_value, parameter
 from tensord.onnx.registry import NEWEST_OPSET
 from tensord.symbolic import scalars
 
 
-def import_model(model: Source) -> bytes:
-    """Translates an ONNX model into a module with one function, `main`.
-
-    Raises Unsupported if the model needs something missing, and VerifyError if it is defective.
-    """
-    proto, folder = read(model)
+def translate(model: onnx.ModelProto, folder: Path | None) -> tuple[bytes, list[values.Value]]:
+    """The model's module, and what is known of its outputs."""
     with graph.blame("the model"):
-        return contextvars.copy_context().run(_translate, proto, folder).assemble()
+        module, outputs = contextvars.copy_context().run(_translate, model, folder)
+        return module.assemble(), outputs
 
 
-def _translate(model: onnx.ModelProto, folder: Path | None) -> Module:
+def _translate(model: onnx.ModelProto, folder: Path | None) -> tuple[Module, list[values.Value]]:
     opsets = graph.opsets_of(model)
     functions = {(f.domain, f.name, f.overload): f for f in model.functions}
     if opsets.get("", 0) > onnx.defs.onnx_opset_version():
@@ -59,4 +56,4 @@ def _translate(model: onnx.ModelProto, folder: Path | None) -> Module:
     main.results = list(map(parameter, model.graph.output, outputs))
     main.return_(*(output.operand() for output in outputs))
     main.drop_unused()
-    return module
+    return module, outputs

@@ -15,6 +15,7 @@ from tensord import _native
 from tensord.bytecode import TENSOR, Parameter, Register, list_of
 from tensord.errors import Unsupported, VerifyError
 from tensord.onnx import narrow
+from tensord.onnx.external import external_path
 from tensord.onnx.values import Maybe, TensorSequence, Value
 from tensord.symbolic.values import MAX_RANK, Array, Tensor
 
@@ -24,21 +25,25 @@ Source = str | os.PathLike[str] | bytes | onnx.ModelProto
 def read(source: Source) -> tuple[onnx.ModelProto, Path | None]:
     """The model, and the folder its external data may come from."""
     if isinstance(source, onnx.ModelProto):
-        model, name, folder = source, "the model", None
-    else:
-        if isinstance(source, bytes | bytearray | memoryview):
-            data, name, folder = bytes(source), "the data", None
-        else:
-            path = Path(source)
-            data, name, folder = path.read_bytes(), str(path), path.absolute().parent
-        try:
-            model = onnx.ModelProto.FromString(data)
-        except DecodeError:
-            raise VerifyError(f"{name} is not an ONNX model, or is truncated") from None
+        return _complete(source, "the model"), None
+    if isinstance(source, bytes | bytearray | memoryview):
+        return parse(bytes(source), "the data"), None
+    path = Path(source)
+    return parse(path.read_bytes(), str(path)), path.absolute().parent
+
+
+def parse(data: bytes, name: str) -> onnx.ModelProto:
+    try:
+        return _complete(onnx.ModelProto.FromString(data), name)
+    except DecodeError:
+        raise VerifyError(f"{name} is not an ONNX model, or is truncated") from None
+
+
+def _complete(model: onnx.ModelProto, name: str) -> onnx.ModelProto:
     for part, present in (("graph", model.HasField("graph")), ("opset", model.opset_import)):
         if not present:
             raise VerifyError(f"{name} is not an ONNX model, or is truncated: it has no {part}")
-    return model, folder
+    return model
 
 
 def element_type(number: int) -> str:
@@ -54,13 +59,7 @@ def element_type(number: int) -> str:
 def _external_bytes(tensor: onnx.TensorProto, size: int, folder: Path | None) -> bytes:
     fields = {entry.key: entry.value for entry in tensor.external_data}
     location: str = fields.get("location", "")
-    if folder is None:
-        raise ValueError(f"its data is in the file {location!r}, so import the model by its path")
-    path = (folder / location).resolve()
-    if not path.is_relative_to(folder.resolve()):
-        raise ValueError(f"its external data {location!r} is outside the model's folder")
-    if not path.is_file():
-        raise ValueError(f"its external data {location!r} is missing")
+    path = external_path(folder, location)
     offset = int(fields.get("offset") or 0)
     if int(fields.get("length") or size) != size:
         raise ValueError(f"its external data has {fields['length']} bytes, not {size}")
