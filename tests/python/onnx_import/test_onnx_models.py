@@ -1,22 +1,17 @@
 """Real models agree with ONNX Runtime on every device."""
 
 import functools
-import importlib.metadata
 
 import numpy as np
 import pytest
-from graphs import reference
+from graphs import noise, parse, reference
+from node_cases import assert_agree
 from PIL import Image, ImageDraw
 
-from tensord.onnx import import_model
+import sample_models
+import tensord as td
+from tensord.onnx import InferenceSession, import_model
 
-OCR = "rapidocr-onnxruntime", "rapidocr_onnxruntime/models/"
-FILES = {
-    "recogniser": (*OCR, "ch_PP-OCRv4_rec_infer.onnx"),
-    "detector": (*OCR, "ch_PP-OCRv4_det_infer.onnx"),
-    "classifier": (*OCR, "ch_ppocr_mobile_v2.0_cls_infer.onnx"),
-    "magika": ("magika", "magika/models/standard_v3_3/", "model.onnx"),
-}
 # Every pairing of two batch sizes with two input sizes.
 SIZES = {
     "recogniser": [(n, 48, width) for n in (1, 2) for width in (48, 88)],
@@ -42,8 +37,7 @@ def documents(count):
 @functools.cache
 def prepared(name):
     """The module, and each input with ONNX Runtime's answer."""
-    package, folder, file = FILES[name]
-    path = importlib.metadata.distribution(package).locate_file(folder + file)
+    path = sample_models.path(name)
     theirs = reference(str(path))
     inputs = [(documents if name == "magika" else pictures)(*size) for size in SIZES[name]]
     return import_model(path), [(x, theirs(x)[0]) for x in inputs]
@@ -52,7 +46,7 @@ def prepared(name):
 CASES = [
     (name, device)
     for device in ("cpu", "opencl", "vulkan")
-    for name in FILES
+    for name in SIZES
     if name != "classifier" or device == "cpu"
 ]
 
@@ -68,3 +62,71 @@ def test_agrees_with_onnx_runtime_and_a_warm_call_prepares_nothing(client, name,
     report = main.explain(examples[0][0])
     assert (report.compiled, report.planned) == (0, 0)
     assert {step.device.partition(":")[0] for step in report.steps} == {device}
+
+
+def on_every_device(*values, quick=True):
+    """The GPUs have many kernels to compile, so at most the cpu is in the quick tests."""
+    return [
+        pytest.param(device, *values, marks=[] if quick and device == "cpu" else pytest.mark.slow)
+        for device in ("cpu", "opencl", "vulkan")
+    ]
+
+
+def both(client, path, device):
+    return InferenceSession(path, device, device != "cpu", client), reference(str(path))
+
+
+@pytest.mark.parametrize(
+    ("device", "name"),
+    [
+        case
+        for name in sample_models.SEEDED
+        for case in on_every_device(name, quick=name in ("resnet50", "inception_v1", "shufflenet"))
+    ],
+)
+def test_image_classifiers_agree(client, device, name):
+    ours, theirs = both(client, sample_models.path(name), device)
+    x = pictures(2 if device == "cpu" else 1, 224, 224) * noise(3, 224, 224)
+    (actual,), (expected,) = ours.run(None, {ours.get_inputs()[0].name: x}), theirs(x)
+    np.testing.assert_allclose(actual, expected, rtol=1e-3, atol=1e-5 * expected.max())
+    assert not np.allclose(expected[:1], theirs(-x[:1])[0], 1e-2), "the weights lose the signal"
+
+
+@pytest.mark.parametrize("device", on_every_device())
+def test_the_sentence_encoder_agrees_and_knows_meanings(client, device):
+    ours, theirs = both(client, sample_models.path("encoder"), device)
+    sentences = ["A cat sits on the mat.", "The kitten is lying on a rug.", "Stocks fell sharply."]
+    for feed in (sample_models.tokenize(["Hello"], 40), sample_models.tokenize(sentences)):
+        actual = ours.run(None, feed)
+        assert_agree(actual, theirs(*feed.values()), 1e-3, 1e-4)
+    cat, kitten, stocks = actual[1]
+    assert cat @ kitten > 0.5 > 0.2 > cat @ stocks
+
+
+@pytest.mark.parametrize(("device", "rate"), on_every_device(16000) + on_every_device(8000))
+def test_silero_vad_agrees_while_each_carries_its_own_state(client, device, rate):
+    ours, theirs = both(client, sample_models.path("silero-vad"), device)
+    audio = sample_models.speech("The server runs every model that people bring to it.", rate)
+    our_state = their_state = np.zeros((2, 1, 128), "float32")
+    heard = []
+    for window in sample_models.vad_windows(audio, rate):
+        feed = {"input": window, "state": our_state, "sr": np.array(rate)}
+        actual, our_state = ours.run(None, feed)
+        expected, their_state = theirs(window, their_state, np.array(rate))
+        assert_agree([actual, our_state], [expected, their_state], 1e-3, 1e-3)
+        heard.append(actual.item() > 0.5)
+    assert not any(heard[:25] + heard[-15:])
+    assert np.mean(heard[35:-45]) > 0.9
+
+
+def test_a_thousand_shapes_leave_memory_bounded():
+    model = parse("""g (float[n, 16] x, float[16, 16] w) => (float[n, 16] y)
+        { a = MatMul(x, w)  b = Softmax(a)  c = MatMul(b, w)  y = Add(c, x) }""")
+    with td.connect() as client:
+        session, held = InferenceSession(model, "cpu", client=client), []
+        feeds = [{"x": np.ones((n, 16), "f4"), "w": noise(16, 16)} for n in range(1200, 200, -1)]
+        for feed in feeds:
+            assert session.run(None, feed)[0].shape == feed["x"].shape
+            held.append(client.status()["memory_bytes"])
+        assert max(held[500:]) <= max(held[:500])
+        assert [session.explain(feeds[n]).planned for n in (-1, 0)] == [0, 1]
