@@ -52,6 +52,7 @@ lint: configure
 
 bench: build
 	$(BIN)/python bench/run.py --json build/bench.json $(CONTESTS)
+	$(if $(CONTESTS),,$(BIN)/python bench/shapes.py)
 
 clean:
 	rm -rf build build-sanitized .venv python-bindings/tensord/bin python-bindings/tensord/*.so

@@ -85,10 +85,7 @@ class Port:
             result = result[0]
         if self.dtype in _dtypes.NAMES:
             return result
-        dtype = _numpy_type(self.dtype)  # It crossed as one code to a byte.
-        if self.sequence:
-            return [np.asarray(item).view(dtype) for item in result]
-        return np.asarray(result).view(dtype)
+        return np.asarray(result).view(_numpy_type(self.dtype))  # It crossed as a code to a byte.
 
     def _tensor(self, value: Any) -> Any:
         dtype = _numpy_type(self.dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -101,9 +102,7 @@ def _outputs(model: onnx.ModelProto, results: Sequence[Value]) -> list[Port]:
         shape = found.shape if port.shape is None else port.shape
         if shape and found.shape and len(shape) == len(found.shape):
             shape = [a if b is None else b for a, b in zip(shape, found.shape, strict=True)]
-        ports.append(
-            Port(port.name, port.element, port.dtype, shape, found.sequence, found.optional)
-        )
+        ports.append(dataclasses.replace(port if found.sequence else found, shape=shape))
     return ports
 
 

@@ -137,6 +137,18 @@ def test_refuses_the_same_feeds(sessions, names, feed, message):
         theirs.run(names, feed)
 
 
+@pytest.mark.parametrize(
+    ("element", "dtype"), [("float8e4m3fn", "float8_e4m3fn"), ("int4", "int4")]
+)
+def test_narrow_types_cross_as_numpy_has_them(client, element, dtype):
+    number = onnx.TensorProto.DataType.Value(element.upper())
+    text = f"""g ({element}[3] x) => (float[3] wide, {element}[3] y)
+        {{ wide = Cast<to = 1>(x)  negated = Neg(wide)  y = Cast<to = {number}>(negated) }}"""
+    session, x = InferenceSession(parse(text, 21), client=client), np.float32([-3, 0, 7])
+    assert session.get_inputs()[0].type == session.get_outputs()[1].type == f"tensor({element})"
+    assert_same(session.run(None, {"x": x.astype(dtype)}), [x, (-x).astype(dtype)])
+
+
 def test_declared_sizes_bind_no_more_than_in_onnx_runtime(client):
     model = parse("g (float[n] a, float[n] b) => (float[5] c, float[n] d) {c=Neg(a) d=Abs(b)}")
     feed = {"a": noise(1), "b": noise(2)}
