@@ -31,6 +31,16 @@ typedef struct td_run {
     size_t failed;           /* out: the command that trapped */
 } td_run;
 
+/* A search for the tile and group sizes that suit a device. */
+typedef struct td_search {
+    const td_stop *stop; /* may be NULL. Classes of shape that were finished stay so */
+    bool again;          /* also search the classes that have a winner already */
+    /* If not NULL, called on the caller's thread at the start and after each candidate. */
+    void (*progress)(void *context, uint32_t done, uint32_t total);
+    void *context;
+    td_text *summary; /* if not NULL, receives a line for each class of shape */
+} td_search;
+
 typedef struct td_device_calls {
     /* Sets `host` or `handle` for buffer->capacity bytes, which is never 0. Use td_buffer_create.
      */
@@ -53,6 +63,9 @@ typedef struct td_device_calls {
                          td_text *out);
     /* Runs a user's kernel. The cpu declines only native ones. */
     td_status (*launch)(td_device *device, td_kernel_launch *launch, td_error *error);
+    /* Searches to the end, and keeps the winners for later programs and later processes. Other
+     * calls go on meanwhile. NULL for a device with nothing to search. */
+    td_status (*tune)(td_device *device, const td_search *search, td_error *error);
     /* True once the device has failed for good. Calls then give TD_DEVICE_LOST; free, discard and
      * close still work. */
     bool (*lost)(const td_device *device);

@@ -17,9 +17,11 @@ static void destroy(void *driver, td_shelved *kernel) {
 static td_status compile(void *context, td_shelved **out, td_error *error) {
     request *wanted = context;
     wanted->misses++;
-    td_kernel *kernel = td_new(td_kernel, 1);
+    size_t size = strlen(wanted->source->text) + 1;
+    td_kernel *kernel = td_allocate(1, sizeof *kernel + size);
     if (!kernel)
         return td_out_of_memory(error);
+    memcpy(kernel->source, wanted->source->text, size);
     td_status status = td_driver_compile(wanted->driver, wanted->source, &kernel->handle, error);
     if (status == TD_OK)
         *out = &kernel->shelved;

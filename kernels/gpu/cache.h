@@ -8,6 +8,7 @@
 typedef struct td_kernel {
     td_shelved shelved;
     uint64_t handle; /* the driver's */
+    char source[];
 } td_kernel;
 
 /* An empty cache, which td_shelf_free ends. */

@@ -66,6 +66,7 @@ static const td_device_calls calls = {
     .prepare = td_gpu_prepare,
     .run = td_gpu_run,
     .discard = td_gpu_discard,
+    .print_source = td_gpu_print_source,
     .launch = launch_kernel,
     .lost = lost,
     .close = close_device,

@@ -20,6 +20,7 @@ typedef struct own_slot {
 typedef struct command_note {
     td_primitive primitive;
     size_t launches;
+    size_t first_kernel, kernel_count; /* those that each run launches, or that packed a constant */
     int64_t indexed_size;
 } command_note;
 
@@ -219,7 +220,9 @@ static td_status build(td_gpu_program *program, const td_command_list *list, td_
         td_lowering lowering = {
             .gpu = program->gpu, .program = program, .list = list, .command = i, .error = error};
         program->commands[i].primitive = list->commands[i].primitive;
+        program->commands[i].first_kernel = program->kernels.count;
         td_lower_command(&lowering, &list->commands[i]);
+        program->commands[i].kernel_count = program->kernels.count - program->commands[i].first_kernel;
         TD_TRY(lowering.status);
         if (lowering.declined)
             return td_fail(error, TD_UNSUPPORTED, "%s cannot run this %s: %s",
@@ -273,6 +276,20 @@ void td_gpu_discard(td_device *device, td_program *base) {
     td_free(program->launches.items);
     td_text_free(&program->parameters);
     td_free(program);
+}
+
+void td_gpu_print_source(td_device *device, const td_program *base, size_t command, td_text *out) {
+    (void)device;
+    const td_gpu_program *program = (const td_gpu_program *)base;
+    const command_note *note = &program->commands[command];
+    for (size_t i = 0; i < note->kernel_count; i++) {
+        td_kernel *const *kernels = &program->kernels.items[note->first_kernel];
+        size_t first_use = 0;
+        while (kernels[first_use] != kernels[i])
+            first_use++;
+        if (first_use == i)
+            td_text_print(out, "%s%s", i ? "\n// The step's next kernel.\n" : "", kernels[i]->source);
+    }
 }
 
 /* What one run needs for itself, since several may be under way. */

@@ -111,6 +111,8 @@ static td_status prepare(launcher *l) {
     if (status != TD_OK && status != TD_LIMIT_EXCEEDED)
         return status;
     launch->declined = status ? TD_TOO_LARGE : l->variants[0]->declined;
+    if (launch->source && !launch->declined)
+        td_text_print(launch->source, "%s", l->variants[0]->kernel->source);
     return TD_OK;
 }
 
