@@ -5,6 +5,8 @@ PACKAGES := build-essential cmake ninja-build pkg-config python3-dev python3-ven
 	ocl-icd-opencl-dev opencl-headers libvulkan-dev glslang-dev spirv-tools \
 	pocl-opencl-icd mesa-vulkan-drivers fonts-dejavu-core espeak-ng \
 	libcmocka-dev vulkan-validationlayers oclgrind b3sum clang-format clang-tidy
+# Peers that only `make bench` installs.
+BENCH_PACKAGES := libclblast1
 
 PYTHON ?= python3
 JOBS ?= $(shell nproc)
@@ -50,7 +52,8 @@ lint: configure
 		'^(?!$(CURDIR)/build/)' >build/clang-tidy.log 2>&1 || \
 		{ grep -Ev '^clang-tidy|warnings? generated' build/clang-tidy.log; exit 1; }
 
-bench: build
+bench: build .venv/bench-ready
+	@.ci/install-packages $(BENCH_PACKAGES)
 	$(BIN)/python bench/run.py --json build/bench.json $(CONTESTS)
 	$(if $(CONTESTS),,$(BIN)/python bench/shapes.py)
 
@@ -66,7 +69,7 @@ configure: packages .venv/ready
 		touch build/configured; }
 
 # The package is used from the source tree, where the build puts its extension.
-.venv/ready: $(wildcard python-bindings/requirements/*.txt) | packages
+.venv/ready: python-bindings/requirements/tools.txt python-bindings/requirements/models.txt | packages
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "tensord needs Python 3.11 or later. Name one: make PYTHON=/path/to/python3"; exit 1; }
 	@echo "Installing Python packages into .venv"
@@ -79,4 +82,8 @@ configure: packages .venv/ready
 		>"$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/tensord.pth"
 	printf '#!/bin/sh\nexec "%s" -P -m tensord "$$@"\n' "$(CURDIR)/$(BIN)/python" >$(BIN)/tensord
 	chmod +x $(BIN)/tensord
+	touch $@
+
+.venv/bench-ready: python-bindings/requirements/bench.txt .venv/ready
+	$(BIN)/python -m pip install -q --disable-pip-version-check --no-deps -r $<
 	touch $@
