@@ -35,6 +35,7 @@ from tensord.namespace import *  # noqa: F403
 
 if TYPE_CHECKING:
     from tensord import gpu as gpu
+    from tensord import nn as nn
     from tensord._native_kernel import native_kernel as native_kernel
     from tensord.compiler.decorators import function as function
     from tensord.compiler.decorators import kernel as kernel
@@ -77,7 +78,7 @@ def __getattr__(name: str) -> Any:
         return globals().setdefault(name, getattr(module, name))
     if name == "bfloat16":
         return _dtypes.from_name(name)
-    if name in ("gpu", "onnx"):
+    if name in ("gpu", "nn", "onnx"):
         return importlib.import_module(f"tensord.{name}")
     raise AttributeError(f"module 'tensord' has no attribute {name!r}")
 

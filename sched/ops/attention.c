@@ -5,6 +5,7 @@
 #include "sched/ops/ops.h"
 
 #include <math.h>
+#include <string.h>
 
 enum { BLOCK_SCORES = 1 << 20, MIN_BLOCK_ROWS = 128, MAX_BLOCKS = 1024 };
 
@@ -112,12 +113,16 @@ static td_edge make_band(td_recorder *r, const attention *a, td_edge offsets, in
         return offsets;
     offsets = td_cast(r, offsets, TD_INT64);
     offsets.view = td_insert_axis(offsets.view, offsets.view.rank);
-    td_edge places = td_iota(r, &(td_view){1, .shape = {queries + keys}});
-    places = td_apply2(r, TD_SUBTRACT, places, offsets);
-    td_edge first = td_number(r, TD_INT64, (double)(queries - before));
-    td_edge last = td_number(r, TD_INT64, (double)(queries + after));
-    td_edge begun = td_apply2(r, TD_LESS_EQUAL, first, places);
-    td_edge seen = td_apply2(r, TD_AND, begun, td_apply2(r, TD_LESS_EQUAL, places, last));
+    /* The count is an input of the plan, so that a new length compiles no new kernel. */
+    void *data;
+    td_edge count = td_stored(r, TD_INT64, &(td_view){0}, &data);
+    if (count.node)
+        memcpy(data, &queries, sizeof queries);
+    td_edge ahead = td_iota(r, &(td_view){1, .shape = {queries + keys}});
+    ahead = td_apply2(r, TD_SUBTRACT, ahead, td_apply2(r, TD_ADD, offsets, count));
+    td_edge begun = td_apply2(r, TD_LESS_EQUAL, td_number(r, TD_INT64, (double)-before), ahead);
+    td_edge seen = td_apply2(r, TD_LESS_EQUAL, ahead, td_number(r, TD_INT64, (double)after));
+    seen = td_apply2(r, TD_AND, begun, seen);
     td_edge band = td_whole(r, additive(r, seen, a->dtype));
     int axis = offsets.view.rank - 1;
     if (td_failed(r))

@@ -252,21 +252,21 @@ static label_set needed_after(const einsum *e, int i, int j) {
     return set;
 }
 
-/* Greedily: the pair that shrinks the most, among those with a common label if there are any. */
+/* Greedily: the cheapest pair, among those with a common label if there are any. */
 static void contract_best_pair(td_recorder *r, einsum *e) {
     int first = 0, second = 1, least_flaws = 4;
-    double least_growth = INFINITY;
+    double least_cost = INFINITY;
     for (int i = 0; i < e->count; i++) {
         for (int j = i + 1; j < e->count; j++) {
             label_set a = e->factors[i].set, b = e->factors[j].set;
             label_set result = (a | b) & needed_after(e, i, j);
             int flaws = 2 * (__builtin_popcountll(result) > TD_MAX_RANK) + !(a & b);
-            double growth = size_of(e, result) - size_of(e, a) - size_of(e, b);
-            if (flaws < least_flaws || (flaws == least_flaws && growth < least_growth)) {
+            double cost = size_of(e, a | b) + size_of(e, result);
+            if (flaws < least_flaws || (flaws == least_flaws && cost < least_cost)) {
                 first = i;
                 second = j;
                 least_flaws = flaws;
-                least_growth = growth;
+                least_cost = cost;
             }
         }
     }

@@ -36,7 +36,7 @@ td_edge td_matmul(td_recorder *r, td_edge a, td_edge b) {
     td_view shape = td_broadcast_stacks(r, recipe.edges, 2);
     shape.shape[shape.rank - 1] = td_columns(recipe.edges[1]);
     td_edge result = td_columns(a) == 0 ? td_filled(r, counted, &shape, (td_scalar){0})
-                                     : td_record(r, counted, &shape, recipe);
+                                        : td_record(r, counted, &shape, recipe);
     if (td_failed(r))
         return a;
     if (a.view.rank == 1)

@@ -44,7 +44,8 @@ class Method(Local):
 
 def is_symbolic(callee: object) -> bool:
     module = getattr(callee, "__module__", None)
-    inside = isinstance(module, str) and module.startswith(("tensord.namespace", "tensord.gpu"))
+    homes = "tensord.namespace", "tensord.nn", "tensord.gpu"
+    inside = isinstance(module, str) and module.startswith(homes)
     return isinstance(callee, Method) or (inside and callable(callee))
 
 

@@ -14,6 +14,7 @@ import onnx
 from tensord.bytecode import Register
 from tensord.errors import CompileError, Unsupported, VerifyError
 from tensord.onnx import model, narrow, precision
+from tensord.onnx.foreign import foreign_schema
 from tensord.onnx.registry import NEWEST_OPSET, OLDEST_OPSET, OPERATORS, TAKE_CODES, Node, Schema
 from tensord.onnx.values import Value
 from tensord.symbolic.scalars import code
@@ -71,7 +72,7 @@ def _schema(name: str, domain: str, opset: int) -> Schema | None:
     try:
         schema: Schema = onnx.defs.get_schema(name, opset, domain)
     except (onnx.defs.SchemaError, TypeError):
-        return None
+        return foreign_schema(name, domain)
     if not domain:
         if opset > onnx.defs.onnx_opset_version() or schema.since_version > NEWEST_OPSET:
             return None

@@ -38,7 +38,9 @@ def _einsum_shape(equation: str, shapes: Sequence[Shape]) -> Shape:
         for label, size in zip(term.replace("...", _SPARE[:spare][::-1]), shape, strict=True):
             known = sizes.setdefault(label, set())
             known.add(size)
-            if len(known - {1, None}) > 1 or (size is not None and own.setdefault(label, size) != size):
+            if len(known - {1, None}) > 1 or (
+                size is not None and own.setdefault(label, size) != size
+            ):
                 name = label if label.isalpha() else "..."
                 raise ShapeError(f"einsum: the axes named {name} differ in size")
     output = output.replace("...", "".join(c for c in reversed(_SPARE) if c in sizes))
@@ -91,4 +93,6 @@ def attention(
         shape = (*(t.broadcast_shapes(q.shape[:-2], *stacks) or ()), q.shape[-2], v.shape[-1])
     reach = scalars.list_operand([window[0], 0 if causal else window[1]])
     settings = scalars.real(scale), scalars.real(cap), offset, reach
-    return emit("TensorFlashAttention", t.common_type(q, k, v), shape, q, k, v, mask or 0.0, *settings)
+    return emit(
+        "TensorFlashAttention", t.common_type(q, k, v), shape, q, k, v, mask or 0.0, *settings
+    )

@@ -8,6 +8,7 @@ from tensord.onnx.operators import (  # noqa: F401
     features,
     indexing,
     linear,
+    microsoft,
     normalization,
     packed,
     quantization,
