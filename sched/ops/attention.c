@@ -29,16 +29,8 @@ static td_edge narrowed(td_edge x, int back, int64_t first, int64_t count) {
     return x;
 }
 
-/* Repeats are left out, so that work on a broadcast mask is no larger than its source. */
-static td_edge distinct(td_edge x) {
-    for (int axis = 0; axis < x.view.rank; axis++)
-        if (x.view.strides[axis] == 0)
-            x.view.shape[axis] = TD_MIN(x.view.shape[axis], 1);
-    return x;
-}
-
 static td_edge additive(td_recorder *r, td_edge mask, td_dtype dtype) {
-    td_edge terms = distinct(mask);
+    td_edge terms = td_distinct(mask);
     if (mask.dtype == TD_BOOL) {
         td_edge kept = td_number(r, dtype, 0);
         terms = td_where(r, terms, kept, td_number(r, dtype, -INFINITY));
@@ -189,7 +181,7 @@ static bool group_heads(td_recorder *r, attention *a) {
 
 static void add_to_mask(td_recorder *r, attention *a, td_edge terms) {
     td_edge *mask = &a->parts[MASK];
-    *mask = mask->node ? td_apply2(r, TD_ADD, distinct(*mask), distinct(terms)) : terms;
+    *mask = mask->node ? td_apply2(r, TD_ADD, td_distinct(*mask), td_distinct(terms)) : terms;
 }
 
 /* Moves the capped scores into the mask, and leaves queries and keys whose products are zero. */

@@ -139,6 +139,9 @@ td_edge td_tensor_binop(td_recorder *r, td_operands operands) {
     td_edge x = td_operand_as(r, first, dtype), y = td_operand_as(r, second, dtype);
     if (operation == TD_POW && is_number(y, 2))
         return composed(r, TD_SQUARE, x);
+    td_edge recognized;
+    if (!td_failed(r) && td_recognize_normalization(r, operation, x, y, &recognized))
+        return recognized;
     return td_apply2(r, operation, x, y);
 }
 

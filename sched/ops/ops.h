@@ -49,6 +49,9 @@ td_edge td_broadcast(td_recorder *r, td_edge x, const td_view *shape);
 /* `shape` has as many elements as x. Copies if it must. */
 td_edge td_reshape(td_recorder *r, td_edge x, const td_view *shape);
 
+/* Without its repeats, so that work on a broadcast is no larger than its source. */
+td_edge td_distinct(td_edge x);
+
 /* The axis becomes the last one. */
 td_view td_axis_last(td_view view, int axis);
 
@@ -74,7 +77,19 @@ td_view td_broadcast_stacks(td_recorder *r, td_edge *matrices, int count);
 /* NumPy's a @ b. */
 td_edge td_matmul(td_recorder *r, td_edge a, td_edge b);
 
+/* ---- patterns.c: each records one primitive if the operation completes it, else nothing ---- */
+
+/* Layer and RMS normalisation, from the division by the root. */
+bool td_recognize_normalization(td_recorder *r, td_elementwise operation, td_edge x, td_edge y,
+                                td_edge *out);
+
+/* softmax(q @ k * scale + mask) @ values. */
+bool td_recognize_attention(td_recorder *r, td_edge weights, td_edge values, td_edge *out);
+
 /* ---- Other shared pieces ---- */
+
+/* By sum, prod, max, min, argmax or argmin. The reduced axes stay, with size 1. */
+td_edge td_reduce(td_recorder *r, td_reduction reduction, td_edge x, unsigned axes);
 
 /* Fails unless the reduction is sum, prod, max or min, and is defined for the type. */
 bool td_check_combines(td_recorder *r, td_reduction reduction, td_dtype dtype);

@@ -47,5 +47,6 @@ td_edge td_matmul(td_recorder *r, td_edge a, td_edge b) {
 }
 
 td_edge td_tensor_matmul(td_recorder *r, td_operands operands) {
-    return td_matmul(r, td_operand_edge(&operands[0]), td_operand_edge(&operands[1]));
+    td_edge a = td_operand_edge(&operands[0]), b = td_operand_edge(&operands[1]), recognized;
+    return td_recognize_attention(r, a, b, &recognized) ? recognized : td_matmul(r, a, b);
 }

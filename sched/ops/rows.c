@@ -21,8 +21,7 @@ static td_view collapsed(td_view shape, unsigned axes) {
     return shape;
 }
 
-/* The reduced axes stay, with size 1. */
-static td_edge reduce(td_recorder *r, td_reduction reduction, td_edge x, unsigned axes) {
+td_edge td_reduce(td_recorder *r, td_reduction reduction, td_edge x, unsigned axes) {
     td_view shape = collapsed(x.view, axes);
     bool empty = count_along(&x.view, axes) == 0;
     bool finds = reduction == TD_ARGMAX || reduction == TD_ARGMIN;
@@ -41,7 +40,7 @@ static td_edge reduce(td_recorder *r, td_reduction reduction, td_edge x, unsigne
 /* The index among several axes counts through them in C order. */
 static td_edge find_extreme(td_recorder *r, td_reduction reduction, td_edge x, unsigned axes) {
     if (__builtin_popcount(axes) <= 1)
-        return reduce(r, reduction, x, axes);
+        return td_reduce(r, reduction, x, axes);
     td_view result = collapsed(x.view, axes), lines = {0};
     td_edge moved = x;
     for (int axis = 0; axis < x.view.rank; axis++) {
@@ -51,8 +50,8 @@ static td_edge find_extreme(td_recorder *r, td_reduction reduction, td_edge x, u
             lines.shape[lines.rank++] = x.view.shape[axis];
     }
     lines.shape[lines.rank++] = count_along(&x.view, axes);
-    return td_reshape(r, reduce(r, reduction, td_reshape(r, moved, &lines), 1U << (lines.rank - 1)),
-                      &result);
+    return td_reshape(
+        r, td_reduce(r, reduction, td_reshape(r, moved, &lines), 1U << (lines.rank - 1)), &result);
 }
 
 static td_edge reduce_as_numpy(td_recorder *r, td_reduction reduction, td_edge x, unsigned axes) {
@@ -62,10 +61,10 @@ static td_edge reduce_as_numpy(td_recorder *r, td_reduction reduction, td_edge x
     case TD_PROD:
         if (exact)
             x = td_cast(r, x, td_dtype_is(x.dtype, TD_CLASS_UNSIGNED) ? TD_UINT64 : TD_INT64);
-        return reduce(r, reduction, x, axes);
+        return td_reduce(r, reduction, x, axes);
     case TD_MEAN: {
         td_dtype dtype = exact ? TD_FLOAT64 : x.dtype;
-        td_edge sum = reduce(r, TD_SUM, td_cast(r, x, td_widened(dtype)), axes);
+        td_edge sum = td_reduce(r, TD_SUM, td_cast(r, x, td_widened(dtype)), axes);
         return td_cast(r,
                        td_apply2(r, TD_DIVIDE, sum,
                                  td_number(r, sum.dtype, (double)count_along(&x.view, axes))),
@@ -77,12 +76,12 @@ static td_edge reduce_as_numpy(td_recorder *r, td_reduction reduction, td_edge x
             td_view shape = collapsed(x.view, axes);
             return td_filled(r, TD_BOOL, &shape, (td_scalar){.bits = reduction == TD_ALL});
         }
-        return reduce(r, reduction == TD_ANY ? TD_LARGEST : TD_SMALLEST, td_cast(r, x, TD_BOOL),
-                      axes);
+        return td_reduce(r, reduction == TD_ANY ? TD_LARGEST : TD_SMALLEST, td_cast(r, x, TD_BOOL),
+                         axes);
     case TD_ARGMAX:
     case TD_ARGMIN: return find_extreme(r, reduction, x, axes);
     case TD_LARGEST:
-    case TD_SMALLEST: return reduce(r, reduction, x, axes);
+    case TD_SMALLEST: return td_reduce(r, reduction, x, axes);
     default: return td_misfit(r, "only a scatter combines in this way");
     }
 }
@@ -187,11 +186,17 @@ td_edge td_tensor_batch_norm(td_recorder *r, td_operands operands) {
         while (vectors[i].view.rank < x.view.rank - 1)
             vectors[i].view = td_insert_axis(vectors[i].view, 1);
     }
-    /* With constant statistics the factor is folded. The mean is not merged into the bias, which
-     * would lose digits where it is large beside the deviation. */
+    /* With constant statistics the factor is folded. */
     td_edge variance = td_apply2(r, TD_ADD, vectors[3], td_number(r, wide, operands[5].value.f));
     td_edge factor = td_apply2(r, TD_DIVIDE, vectors[0], td_apply1(r, TD_SQRT, variance));
-    td_edge centred = td_apply2(r, TD_SUBTRACT, td_cast(r, x, wide), vectors[2]);
+    td_edge centred = td_cast(r, x, wide);
+    /* Merging the mean into the bias loses digits where it is large beside the deviation. A
+     * convolution's sums have lost those already. */
+    if (x.node->recipe && x.node->recipe->primitive == TD_CONVOLVE)
+        vectors[1] =
+            td_apply2(r, TD_SUBTRACT, vectors[1], td_apply2(r, TD_MULTIPLY, vectors[2], factor));
+    else
+        centred = td_apply2(r, TD_SUBTRACT, centred, vectors[2]);
     return td_cast(r, td_apply2(r, TD_ADD, td_apply2(r, TD_MULTIPLY, centred, factor), vectors[1]),
                    x.dtype);
 }

@@ -205,3 +205,10 @@ td_edge td_tensor_windows(td_recorder *r, td_operands operands) {
     td_check_shape(r, x.dtype, view);
     return x;
 }
+
+td_edge td_distinct(td_edge x) {
+    for (int axis = 0; axis < x.view.rank; axis++)
+        if (x.view.strides[axis] == 0)
+            x.view.shape[axis] = TD_MIN(x.view.shape[axis], 1);
+    return x;
+}
