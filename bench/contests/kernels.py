@@ -72,7 +72,7 @@ class Problem:
     shape: tuple[int, ...]
     numbers: tuple[float, ...]
     dtypes: tuple[str, ...]
-    check: Callable[[Any, Any], None] = partial(np.testing.assert_allclose, rtol=1e-6)
+    check: Callable[[Any, Any], None]
 
     def arrays(self) -> list[Any]:
         rng = np.random.default_rng(0)
@@ -85,9 +85,10 @@ def nearly_all_equal(ours: Any, theirs: Any) -> None:
     assert share < 0.002, f"{share:.2%} of the counts differ"
 
 
+CLOSE = partial(np.testing.assert_allclose, rtol=1e-6)
 PROBLEMS = [
-    Problem(saxpy, (2**24,), (0.5,), ("float32", "float32")),
-    Problem(stencil, (4096, 4096), (), ("float32", "float32")),
+    Problem(saxpy, (2**24,), (0.5,), ("float32", "float32"), CLOSE),
+    Problem(stencil, (4096, 4096), (), ("float32", "float32"), CLOSE),
     Problem(mandelbrot, (1024, 1024), (3 / 1024, 256), ("int32",), nearly_all_equal),
 ]
 

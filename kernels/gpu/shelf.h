@@ -26,7 +26,8 @@ typedef struct td_shelf {
 
 typedef td_status td_shelf_maker(void *request, td_shelved **out, td_error *error);
 
-/* Holds the thing until td_shelf_release. If it is missing, it is made with the shelf locked, and at no client's expense. */
+/* Holds the thing until td_shelf_release. If it is missing, it is made with the shelf locked, and
+ * at no client's expense. */
 TD_MUST_USE td_status td_shelf_acquire(td_shelf *shelf, td_bytes key, td_shelf_maker *make,
                                        void *request, td_shelved **out, td_error *error);
 

@@ -86,12 +86,16 @@ def test_operations_with_constants_give_the_cpus_results(load, device, dtype):
     divisions = itertools.product(["DivI", "ModI", "UDivI", "UModI"], [1, 7, 64, -61, 2**40 + 1])
     shifts = itertools.product(["Shr", "Ushr"], [0, 31, 32, 64])
     others = itertools.product(["MinI", "MaxI", "Band"], [-(2**40), 2**40])
-    statements = [f"LoadI j, {constant}; {name} j, t, j" for name, constant in (*divisions, *shifts, *others)]
+    statements = [
+        f"LoadI j, {constant}; {name} j, t, j" for name, constant in (*divisions, *shifts, *others)
+    ]
     function = load(
         device,
         f"x: array<{dtype}, 1>, y: array<int64, 2>",
         ".reg row: int; ArrayLoad t, x, i;"
-        + ";".join(f"{s}; LoadI row, {n}; ArrayStore y, j, row, i" for n, s in enumerate(statements)),
+        + ";".join(
+            f"{s}; LoadI row, {n}; ArrayStore y, j, row, i" for n, s in enumerate(statements)
+        ),
     )
     assert_agrees(function, [99], [], numbers(dtype, 99), np.zeros((len(statements), 99), np.int64))
 
@@ -206,7 +210,7 @@ def test_views_alias_and_an_index_out_of_range_touches_nothing(client, load, dev
     expected[1:4, 4::2].T[:, ::-1] = expected[::-2, 1:4]
     np.testing.assert_array_equal(whole, expected)
     with pytest.raises(
-        IndexError, match="index 3 is out of range for axis 0 of y, of size 3.*k.py:7"
+        IndexError, match=r"index 3 is out of range for axis 0 of y, of size 3.*k.py:7"
     ):
         function(
             [4, 3], [], client.asarray(np.zeros((4, 6), np.int32))[:, ::2], whole[1:4, 4::2].mT
@@ -222,7 +226,8 @@ def test_no_index_fits_an_empty_array(load, device):
     assert_agrees(function, [1], [], np.zeros(0, np.int32))
 
 
-COUNT_VISITS = "GlobalId j, 1; .reg k: int; GlobalId k, 2; ArrayLoad t, x, k, i, j; Inc t, t; ArrayStore x, t, k, i, j"
+COUNT_VISITS = """GlobalId j, 1; .reg k: int; GlobalId k, 2
+ArrayLoad t, x, k, i, j; Inc t, t; ArrayStore x, t, k, i, j"""
 
 
 @pytest.mark.parametrize(
@@ -254,7 +259,8 @@ def test_neither_a_new_size_nor_a_new_number_compiles(load, device):
     function = load(
         device,
         "a: float, x: array<float32, 1>",
-        "ArrayDim t, x, 0; JmpGe i, t, end; ArrayLoad u, x, i; MulF u, u, a; ArrayStore x, u, i; end:",
+        """ArrayDim t, x, 0; JmpGe i, t, end
+        ArrayLoad u, x, i; MulF u, u, a; ArrayStore x, u, i; end:""",
     )
     function([100], [], 2.0, np.ones(100, np.float32))
     for items, size in [(100, 100), (1, 1), (5000, 4099), (2**20, 2**20)]:
@@ -311,6 +317,19 @@ def test_a_long_loop_with_barriers_keeps_its_shared_memory(load, device):
         Inc j, j; JmpLt j, n, again; ArrayStore x, t, i""",
     )
     assert_agrees(function, [8], [4], 70_001, np.zeros(8, np.int32))
+
+
+@pytest.mark.parametrize("device", MOSTLY_VULKAN)
+def test_64_bit_values_outlast_a_pause(load, device):
+    function = load(
+        device,
+        "a: float, n: int, x: array<float64, 1>",
+        """ArrayLoad u, x, i; LoadI j, 0; LoadI t, 1099511627776
+        again: DivF v, u, a; AddF u, u, v; Sqrt v, u; SubF u, u, v; AddI t, t, j
+        Inc j, j; JmpLt j, n, again; CvtIF v, t; AddF u, u, v; ArrayStore x, u, i""",
+        "float64",
+    )
+    assert_agrees(function, [3], [], 300_000.1, 1_000_000, np.array([1e15, 3e14, np.nan]))
 
 
 SPIN = "again: ArrayLoad t, x, i; LoadI j, 0; JmpEq t, j, again"

@@ -128,7 +128,8 @@ static const char *type_name(const td_printer *p, uint32_t value) {
 static name operand(const td_printer *p, uint32_t value, td_dtype integers) {
     name out;
     if (node_of(p, value)->kind == TD_KIND_INT && td_value_type(p, value) != integers)
-        snprintf(out.text, sizeof out.text, "%s(v%u)", integers == TD_INT64 ? "extend_int" : "int", value);
+        snprintf(out.text, sizeof out.text, "%s(v%u)", integers == TD_INT64 ? "extend_int" : "int",
+                 value);
     else
         snprintf(out.text, sizeof out.text, "v%u", value);
     return out;
@@ -142,7 +143,8 @@ static const spelling *find_spelling(uint32_t opcode) {
 }
 
 static bool is_division(uint32_t opcode) {
-    return opcode == TD_OP_DIV_I || opcode == TD_OP_MOD_I || opcode == TD_OP_UDIV_I || opcode == TD_OP_UMOD_I;
+    return opcode == TD_OP_DIV_I || opcode == TD_OP_MOD_I || opcode == TD_OP_UDIV_I ||
+           opcode == TD_OP_UMOD_I;
 }
 
 static void print_pattern(const td_printer *p, uint32_t value, const char *pattern) {
@@ -160,7 +162,8 @@ static void print_pattern(const td_printer *p, uint32_t value, const char *patte
         switch (*pattern) {
         case 'X': print(p, "%s", operand(p, node->in[0], integers).text); break;
         case 'Y':
-            print(p, hidden ? "(%s | long(WORD(%d)))" : "%s", operand(p, node->in[1], integers).text, TD_WORD_ZERO);
+            print(p, hidden ? "(%s | long(WORD(%d)))" : "%s",
+                  operand(p, node->in[1], integers).text, TD_WORD_ZERO);
             break;
         case '#': print(p, "%s", type); break;
         case '@': print(p, "u%s", type); break;

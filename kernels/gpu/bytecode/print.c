@@ -250,7 +250,10 @@ static void print_copies(const td_printer *p, td_span copies) {
             if (pass)
                 print(p, "v%u = copy%u; \\\n", copy.to, i);
             else
-                print(p, "%s copy%u = %s(v%u); \\\n", type, i, p->doubts[copy.to] & ~p->doubts[copy.from] & TD_MAY_BE_WIDE ? "extend_int" : type, copy.from);
+                print(p, "%s copy%u = %s(v%u); \\\n", type, i,
+                      p->doubts[copy.to] & ~p->doubts[copy.from] & TD_MAY_BE_WIDE ? "extend_int"
+                                                                                  : type,
+                      copy.from);
         }
 }
 
@@ -347,9 +350,9 @@ static void define_grid(const td_printer *p) {
     print(p, "#define COUNTS_ALL (WORD(%d) != 0u)\n", TD_WORD_COUNTS_ALL);
 }
 
-/* Makes `anchor` zero, but computed from all the arguments' words, which must then be loaded before any branch.
- * PoCL cannot lift a conditional load out of its loop over the items, and then gathers elements.
- * The operators alternate, or its compiler would load the words as vectors. */
+/* Makes `anchor` zero, but computed from all the arguments' words, which must then be loaded before
+ * any branch. PoCL cannot lift a conditional load out of its loop over the items, and then gathers
+ * elements. The operators alternate, or its compiler would load the words as vectors. */
 static void define_anchor(const td_printer *p) {
     print(p, "#define ANCHOR");
     if (td_source_is_opencl(p->source) && p->source->driver->device.software)

@@ -12,7 +12,7 @@ enum {
     TD_WORD_FUEL = 12,   /* exec units after which an item pauses */
     TD_WORD_SLICE_ITEMS, /* that the state has room for */
     TD_WORD_COUNTS_ALL,  /* items that finish report their units too */
-    TD_WORD_ZERO, /* which no compiler knows to be */
+    TD_WORD_ZERO,        /* which no compiler knows to be */
     TD_WORD_ARGUMENTS,   /* then each in turn: an array has its offset, then each size and stride */
 };
 

@@ -14,6 +14,7 @@ enum {
     MOST_STATE_BYTES = 32 << 20,
     SHORT_AXIS = 16,
     MANY_LINES = 8192,
+    VECTOR_GAIN = 4, /* of a CPU's OpenCL, on items without loops */
     CPU_LANES = 16,
     GPU_LANES = 64,
 };
@@ -38,7 +39,7 @@ static void choose_groups(const td_gpu *gpu, const td_flow *flow, const td_kerne
         form->axes[axis] = axis == lead ? 0 : axis < lead ? axis + 1 : axis;
     uint32_t size = gpu->limits->device.software && flow->has_loops ? 64 : gpu->serial ? 4096 : 256;
     size = TD_MIN(size, gpu->limits->max_group_items);
-    uint32_t rows = launch->dimensions == 1 || size < 256 ? 1 : gpu->serial ? 8 : 4;
+    uint32_t rows = launch->dimensions == 1 || size < 256 ? 1 : 4;
     double lines = (double)items[0] * (double)items[1] * (double)items[2] / (double)items[lead];
     if (rows > 1 && items[lead] <= size / rows / 4 && lines >= MANY_LINES)
         rows = size / SHORT_AXIS;
@@ -115,7 +116,8 @@ td_schedule td_schedule_launch(const td_gpu *gpu, const td_flow *flow,
     if (iterations < 0 && (s.form.metered || !flow->has_loops))
         s.declined = "it has so many loops that this driver might cut them short";
     if (!s.form.metered) {
-        cut(limits, effort / costs->most_effort, &s);
+        cut(limits,
+            effort / costs->most_effort * (gpu->serial && !flow->has_loops ? VECTOR_GAIN : 1), &s);
         return s;
     }
     s.slice_units = effort / costs->effort_per_unit;

@@ -38,7 +38,8 @@ static bool compute(td_opcode opcode, int64_t x, int64_t y, int64_t *out) {
     return status == TD_OK;
 }
 
-static const int64_t edges[] = {INT64_MIN, INT32_MIN, -7, -1, 0, 1, 2, 5, 63, 64, UINT32_MAX, INT64_MAX};
+static const int64_t edges[] = {INT64_MIN, INT32_MIN, -7, -1, 0,          1,
+                                2,         5,         63, 64, UINT32_MAX, INT64_MAX};
 #define EDGES ((int)TD_COUNT_OF(edges))
 
 static void check_ranges(td_opcode opcode, int x_low, int x_high, int y_low, int y_high) {
@@ -58,10 +59,10 @@ static void check_ranges(td_opcode opcode, int x_low, int x_high, int y_low, int
 
 static void ranges_hold_every_result_and_foresee_every_trap(void **state) {
     (void)state;
-    const td_opcode opcodes[] = {TD_OP_ADD_I,  TD_OP_SUB_I,  TD_OP_MUL_I, TD_OP_DIV_I, TD_OP_MOD_I,
-                                 TD_OP_UDIV_I, TD_OP_UMOD_I, TD_OP_NEG_I, TD_OP_ABS_I, TD_OP_POW_I,
-                                 TD_OP_BAND,   TD_OP_BOR,    TD_OP_BXOR,  TD_OP_SHL,   TD_OP_SHR,
-                                 TD_OP_USHR};
+    const td_opcode opcodes[] = {TD_OP_ADD_I, TD_OP_SUB_I,  TD_OP_MUL_I,  TD_OP_DIV_I,
+                                 TD_OP_MOD_I, TD_OP_UDIV_I, TD_OP_UMOD_I, TD_OP_NEG_I,
+                                 TD_OP_ABS_I, TD_OP_POW_I,  TD_OP_BAND,   TD_OP_BOR,
+                                 TD_OP_BXOR,  TD_OP_SHL,    TD_OP_SHR,    TD_OP_USHR};
     for (size_t i = 0; i < TD_COUNT_OF(opcodes); i++)
         for (int x = 0; x < EDGES * EDGES; x++)
             for (int y = 0; y < EDGES * EDGES; y++)
@@ -79,11 +80,17 @@ static const char guarded[] =
     "again: JmpGe j, i, end\nCall u, mix, x, i, j\nInc t, i\nCall u, mix, x, i, t\nInc j, j\n"
     "Jmp again\nend: RetV\n.end";
 
-static td_kernel_launch launch_of(const td_module *module, td_launch_argument *arguments, int64_t n, int64_t size) {
+static td_kernel_launch launch_of(const td_module *module, td_launch_argument *arguments, int64_t n,
+                                  int64_t size) {
     arguments[0] = (td_launch_argument){TD_KIND_INT, {n}};
     arguments[1] = (td_launch_argument){TD_KIND_TENSOR, .dtype = TD_INT32, .view = SHAPE(size)};
-    return (td_kernel_launch){.module = module, .function = 1, .dimensions = 1, .items = {1000, 1, 1},
-                              .argument_count = 2, .arguments = arguments, .budget = UINT64_MAX};
+    return (td_kernel_launch){.module = module,
+                              .function = 1,
+                              .dimensions = 1,
+                              .items = {1000, 1, 1},
+                              .argument_count = 2,
+                              .arguments = arguments,
+                              .budget = UINT64_MAX};
 }
 
 /* All the doubts together, and the most rounds of any loop. */
@@ -131,7 +138,8 @@ static void a_launch_survives_the_failure_of_any_allocation(void **state) {
         td_status status = device->calls->launch(device, &launch, &error);
         left = td_fail_allocation(0);
         if (left || status == TD_TRAP)
-            assert_string_equal(strtok(error.message, ","), "index 100 is out of range for axis 0 of x");
+            assert_string_equal(strtok(error.message, ","),
+                                "index 100 is out of range for axis 0 of x");
         else
             assert_true(status == TD_LIMIT_EXCEEDED || launch.declined);
     }

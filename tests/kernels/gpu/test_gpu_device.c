@@ -122,12 +122,16 @@ static void a_full_cache_drops_the_longest_unused_kernel(void **state) {
     td_shelf_free(&cache);
 }
 
-static void a_misspelt_tile_style_is_an_error(void **state) {
+static void a_misspelt_setting_is_an_error(void **state) {
     (void)state;
     td_device *device;
     setenv("TENSORD_GPU_TILES", "register", 1);
     assert_int_equal(td_gpu_open(TD_DEVICE_VULKAN, 0, &device, &error), TD_INVALID_ARGUMENT);
     assert_non_null(strstr(error.message, "'registers'"));
+    unsetenv("TENSORD_GPU_TILES");
+    setenv("TENSORD_GPU_FUEL", "4o", 1);
+    assert_int_equal(td_gpu_open(TD_DEVICE_VULKAN, 0, &device, &error), TD_INVALID_ARGUMENT);
+    assert_non_null(strstr(error.message, "TENSORD_GPU_FUEL"));
 }
 
 int main(void) {
@@ -136,7 +140,7 @@ int main(void) {
         cmocka_unit_test(a_bad_index_traps_and_names_its_command),
         cmocka_unit_test(programs_share_packed_weights_and_survive_failed_allocations),
         cmocka_unit_test(a_full_cache_drops_the_longest_unused_kernel),
-        cmocka_unit_test(a_misspelt_tile_style_is_an_error),
+        cmocka_unit_test(a_misspelt_setting_is_an_error),
     };
     return cmocka_run_group_tests(tests, NULL, close_devices);
 }
