@@ -1,5 +1,6 @@
 /* Device memory and its pool. Fresh memory costs far more to touch than recycled memory. */
 #include "kernels/device/device.h"
+#include "runtime/base/sanitizer.h"
 
 enum { MAX_IDLE_BUFFERS = 256, MIN_IDLE_BYTES = 32 << 20 };
 
@@ -13,6 +14,20 @@ static size_t capacity_for(const td_device *device, size_t size) {
     size_t step = TD_MAX((size_t)1 << (60 - __builtin_clzll(size)), 256);
     size_t capacity = TD_ROUND_UP(size, step);
     return TD_MIN(capacity, device->info.max_buffer_bytes);
+}
+
+/* Lets AddressSanitizer see a use of the rounding, or of an idle buffer. */
+static void expose(td_buffer *buffer, size_t size) {
+    if (!buffer->host)
+        return;
+    ASAN_UNPOISON_MEMORY_REGION(buffer->host, size);
+    ASAN_POISON_MEMORY_REGION((char *)buffer->host + size, buffer->capacity - size);
+}
+
+static void discard(td_buffer *buffer) {
+    expose(buffer, buffer->capacity);
+    buffer->device->calls->free(buffer->device, buffer);
+    td_free(buffer);
 }
 
 static void unlink_idle(td_buffer_pool *pool, td_buffer *buffer) {
@@ -37,8 +52,7 @@ static void trim(td_device *device, bool everything) {
         pthread_mutex_unlock(&pool->lock);
         if (!buffer)
             return;
-        device->calls->free(device, buffer);
-        td_free(buffer);
+        discard(buffer);
     }
 }
 
@@ -111,8 +125,7 @@ static td_status obtain(td_device *device, size_t size, td_buffer **out, td_erro
         capacity = buffer->capacity;
     if (!reserve(device, capacity)) {
         if (buffer)
-            device->calls->free(device, buffer);
-        td_free(buffer);
+            discard(buffer);
         return td_fail(error, TD_LIMIT_EXCEEDED, "%s has no memory left for %zu more bytes",
                        device->info.id, size);
     }
@@ -127,6 +140,7 @@ static td_status obtain(td_device *device, size_t size, td_buffer **out, td_erro
     buffer->id = ++last_id;
     buffer->size = size;
     buffer->references = 1;
+    expose(buffer, size);
     *out = buffer;
     return TD_OK;
 }
@@ -188,6 +202,7 @@ void td_buffer_release(td_buffer *buffer) {
     td_device *device = buffer->device;
     td_buffer_pool *pool = &device->pool;
     td_account_refund(buffer->account, capacity_for(device, buffer->size));
+    expose(buffer, 0);
     pthread_mutex_lock(&pool->lock);
     buffer->newer = NULL;
     buffer->older = pool->newest;

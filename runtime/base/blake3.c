@@ -1,6 +1,8 @@
 /* BLAKE3. Whole chunks and their parents are compressed sixteen at a time, one in each lane. */
 #include "runtime/base/blake3.h"
 
+#include "runtime/base/sanitizer.h"
+
 #include <string.h>
 
 _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "words are read in the host's order");
@@ -53,9 +55,7 @@ static td_hash hash_one(const uint8_t *data, size_t size, uint64_t counter, uint
         v[15] = flags & PARENT
                     ? flags
                     : (at ? 0 : CHUNK_START) | (at + BLOCK < size ? 0 : CHUNK_END | flags);
-#pragma GCC unroll 7
-        for (int round = 0; round < 7; round++)
-            ROUND(v, m, schedule[round]);
+        TD_UNROLLED for (int round = 0; round < 7; round++) ROUND(v, m, schedule[round]);
         for (int i = 0; i < 8; i++)
             v[i] ^= v[i + 8];
     }
@@ -65,35 +65,30 @@ static td_hash hash_one(const uint8_t *data, size_t size, uint64_t counter, uint
 }
 
 /* Interleaving the two halves of the rows four times transposes a 16 by 16 matrix. */
-static inline __attribute__((always_inline)) void transpose(lanes rows[LANES]) {
-#pragma GCC unroll 4
-    for (int pass = 0; pass < 4; pass++) {
+TD_INLINE void transpose(lanes rows[LANES]) {
+    TD_UNROLLED for (int pass = 0; pass < 4; pass++) {
         lanes mixed[LANES];
-#pragma GCC unroll 8
-        for (int i = 0; i < 8; i++) {
+        TD_UNROLLED for (int i = 0; i < 8; i++) {
             mixed[2 * i] = __builtin_shufflevector(rows[i], rows[i + 8], 0, 16, 1, 17, 2, 18, 3, 19,
                                                    4, 20, 5, 21, 6, 22, 7, 23);
             mixed[2 * i + 1] = __builtin_shufflevector(rows[i], rows[i + 8], 8, 24, 9, 25, 10, 26,
                                                        11, 27, 12, 28, 13, 29, 14, 30, 15, 31);
         }
-#pragma GCC unroll 16
-        for (int i = 0; i < LANES; i++)
-            rows[i] = mixed[i];
+        TD_UNROLLED for (int i = 0; i < LANES; i++) rows[i] = mixed[i];
     }
 }
 
 /* Hashes LANES consecutive inputs: chunks if `size` is CHUNK, parents if it is BLOCK. `counter` is
  * a multiple of LANES. `out` may overlap `data`. */
-static inline __attribute__((always_inline)) void
-hash_lanes(const uint8_t *data, size_t size, uint64_t counter, td_hash *out, bool can_shuffle) {
+TD_INLINE void hash_lanes(const uint8_t *data, size_t size, uint64_t counter, td_hash *out,
+                          bool can_shuffle) {
     const lanes zero = {0}, index = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     lanes v[16] = {0}, m[16];
     for (int i = 0; i < 8; i++)
         v[i] = zero + initial[i];
     for (size_t at = 0; at < size; at += BLOCK) {
         if (can_shuffle) {
-#pragma GCC unroll 16
-            for (int lane = 0; lane < LANES; lane++) {
+            TD_UNROLLED for (int lane = 0; lane < LANES; lane++) {
                 memcpy(&m[lane], data + lane * size + at, BLOCK);
                 __builtin_prefetch(data + lane * size + at + 4 * BLOCK);
             }
@@ -105,20 +100,14 @@ hash_lanes(const uint8_t *data, size_t size, uint64_t counter, td_hash *out, boo
                     memcpy(&words[word][lane], data + lane * size + at + 4 * word, 4);
             memcpy(m, words, sizeof m);
         }
-#pragma GCC unroll 4
-        for (int i = 0; i < 4; i++)
-            v[i + 8] = zero + initial[i];
+        TD_UNROLLED for (int i = 0; i < 4; i++) v[i + 8] = zero + initial[i];
         uint32_t chunk_flags = (at ? 0 : CHUNK_START) | (at + BLOCK < size ? 0 : CHUNK_END);
         v[12] = size == CHUNK ? index + (uint32_t)counter : zero;
         v[13] = zero + (uint32_t)(counter >> 32);
         v[14] = zero + BLOCK;
         v[15] = zero + (size == CHUNK ? chunk_flags : PARENT);
-#pragma GCC unroll 7
-        for (int round = 0; round < 7; round++)
-            ROUND(v, m, schedule[round]);
-#pragma GCC unroll 8
-        for (int i = 0; i < 8; i++)
-            v[i] ^= v[i + 8];
+        TD_UNROLLED for (int round = 0; round < 7; round++) ROUND(v, m, schedule[round]);
+        TD_UNROLLED for (int i = 0; i < 8; i++) v[i] ^= v[i + 8];
     }
     uint32_t words[8][LANES];
     for (int i = 0; i < 8; i++) {

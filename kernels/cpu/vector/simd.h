@@ -5,6 +5,7 @@
 
 #include "kernels/cpu/isa.h"
 #include "runtime/base/memory.h"
+#include "runtime/base/sanitizer.h"
 
 #include <math.h>
 #include <sleef.h>
@@ -33,15 +34,8 @@
 #define SLEEF_DOUBLE(name) Sleef_##name##d2_u10
 #endif
 
-/* Unrolling is what keeps small arrays of vectors in registers. Sanitizers keep them in memory
- * anyway, and take minutes over the unrolled code. */
-#ifdef __SANITIZE_ADDRESS__
-#define INLINE static inline
-#define UNROLLED
-#else
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 16")
-#endif
+#define INLINE TD_INLINE
+#define UNROLLED TD_UNROLLED
 
 typedef float floats __attribute__((vector_size(LANES * 4)));
 typedef double doubles __attribute__((vector_size(LANES * 4)));
