@@ -156,6 +156,7 @@ static packing *share_packing(cpu_device *cpu, const packing_key *key, td_buffer
     pthread_mutex_lock(&cpu->lock);
     packing *weights = td_table_get(&cpu->packings, key, sizeof *key);
     if (!weights && buffer) {
+        td_account *account = td_account_switch(NULL); /* the table is everybody's */
         weights = td_new(packing, 1);
         if (weights && td_table_put(&cpu->packings, key, sizeof *key, weights)) {
             *weights = (packing){*key, td_buffer_retain(buffer)};
@@ -163,6 +164,7 @@ static packing *share_packing(cpu_device *cpu, const packing_key *key, td_buffer
             td_free(weights);
             weights = NULL;
         }
+        td_account_switch(account);
     }
     if (weights)
         weights->users++;

@@ -31,8 +31,10 @@ td_edge td_tensor_concat(td_recorder *r, td_operands operands) {
     for (size_t i = 0; i < list->count && !td_failed(r); i++) {
         td_edge piece = td_tensor_edge((td_tensor *)list->items[i].object);
         target.shape[axis] = piece.view.shape[axis];
-        if (td_view_count(&target) > 0)
+        if (td_view_count(&target) > 0) {
+            td_recorder_relieve(r, result);
             result = td_update(r, result.node, &shape, &target, td_cast(r, piece, dtype));
+        }
         target.offset += target.shape[axis] * target.strides[axis];
     }
     r->units += list->count;

@@ -7,9 +7,6 @@
 #include <stdio.h>
 #include <string.h>
 
-/* Roughly the work that a device does in the time of one simple instruction. */
-enum { ELEMENTS_PER_UNIT = 8, PRODUCTS_PER_UNIT = 64 };
-
 td_status td_recorder_end(td_recorder *r) {
     while (r->held.count)
         td_node_release(r->held.items[--r->held.count]);
@@ -90,6 +87,15 @@ static td_node *hold(td_recorder *r, td_node *node) {
     return NULL;
 }
 
+void td_recorder_relieve(td_recorder *r, td_edge kept) {
+    if (r->recorded < TD_MAX_PENDING || !kept.node || !td_check_units(r, r->allowance))
+        return;
+    td_node_retain(kept.node)->origin = TD_FROM_DATA;
+    td_recorder_end(r);
+    if (hold(r, kept.node))
+        r->status = r->flush(r);
+}
+
 static td_edge create(td_recorder *r, td_node_state state, td_dtype dtype, const td_view *shape) {
     size_t bytes;
     if (!td_check_shape(r, dtype, shape) &&
@@ -163,6 +169,8 @@ td_edge td_number(td_recorder *r, td_dtype dtype, double value) {
 static td_node *fold(td_recorder *r, td_node *node) {
     if (td_failed(r) || node->state != TD_NODE_PENDING || node->origin == TD_FROM_DATA)
         return node;
+    if (!td_check_units(r, r->allowance))
+        return NULL;
     r->status = td_fold(r->folded, r->scratch, r->cpu, r->stop, node, &node, r->error);
     return td_failed(r) ? NULL : hold(r, node);
 }
@@ -189,12 +197,13 @@ static void charge(td_recorder *r, const td_recipe *recipe) {
             outputs *= (double)recipe->settings.window.size[axis];
         break;
     case TD_ARGSORT:
-        outputs *= log2((double)first->shape[first->rank - 1] + 1) * ELEMENTS_PER_UNIT;
+        outputs *= log2((double)first->shape[first->rank - 1] + 1) * TD_ELEMENTS_PER_UNIT;
         break;
     case TD_GATHER: break;
     default: outputs = (double)td_view_count(first); break;
     }
-    double units = (double)r->units + outputs / ELEMENTS_PER_UNIT + products / PRODUCTS_PER_UNIT;
+    double units =
+        (double)r->units + outputs / TD_ELEMENTS_PER_UNIT + products / TD_PRODUCTS_PER_UNIT;
     r->units = (uint64_t)fmin(units + 1, 0x1p62);
 }
 

@@ -10,13 +10,21 @@
 #include "sched/graph/tensor.h"
 #include "sched/plan/fold.h"
 
+/* Roughly the work that a device does in the time of one simple instruction. */
+enum { TD_ELEMENTS_PER_UNIT = 8, TD_PRODUCTS_PER_UNIT = 64 };
+
+/* Planning cannot be interrupted, so about this many nodes are the most that wait for it. */
+enum { TD_MAX_PENDING = 4096 };
+
 typedef struct td_recorder {
     td_device *cpu;
     td_folded *folded;
     const td_stop *stop;
     td_graph *scratch;
-    td_ring pending; /* a ring */
-    size_t recorded; /* nodes since its owner last set this to 0 */
+    td_ring pending;                           /* a ring */
+    size_t recorded;                           /* nodes since its owner last set this to 0 */
+    uint64_t allowance;                        /* the units that the budget leaves */
+    td_status (*flush)(struct td_recorder *r); /* computes what is pending */
 
     /* Of the current instruction: */
     const char *name; /* for errors */
@@ -29,6 +37,10 @@ typedef struct td_recorder {
 
 /* Ends an instruction, and returns its status. */
 td_status td_recorder_end(td_recorder *r);
+
+/* For an instruction that records any number of nodes: computes those so far if they are many.
+ * Of its earlier edges, only `kept` lasts. */
+void td_recorder_relieve(td_recorder *r, td_edge kept);
 
 /* Each fails the instruction with "name: message", and returns an edge without a node. */
 TD_PRINTF(2, 3) td_edge td_misfit(td_recorder *r, const char *format, ...);

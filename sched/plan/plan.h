@@ -63,7 +63,8 @@ typedef struct td_plan {
     TD_VECTOR(td_stage) stages;
     TD_VECTOR(td_step_summary) steps;
     uint32_t compiled;
-    size_t bytes; /* of all its slots */
+    size_t bytes;  /* of all its slots */
+    double copied; /* elements, by updates that cannot be in place */
 
     /* By cost, the estimated seconds: of a run, of its steps on each side, and of a run with each
      * side as the target. */

@@ -86,6 +86,7 @@ td_status td_order_updates(td_planner *planner) {
         uint32_t value = step->command.output.slot;
         if (written(planner, step)->node->recipe->base && blocks[value].first == value) {
             steps[--to] = copy_of_base(planner, step);
+            planner->plan->copied += (double)td_view_count(&steps[to].command.output.view);
             named &= steps[to].summary.operations != NULL;
         }
     }

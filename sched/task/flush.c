@@ -81,6 +81,11 @@ static td_status find_plan(flusher *f, const td_placement *placement, td_plan **
 
 static td_status run_plan(flusher *f, const td_plan *plan, const char *why) {
     td_task *task = f->task;
+    /* An update is charged for what it writes. Only its plan knows whether the rest is copied. */
+    double units = plan->copied / TD_ELEMENTS_PER_UNIT;
+    if (units > 0 && (double)task->owed + units > (double)task->recorder.allowance)
+        return td_fail(f->error, TD_LIMIT_EXCEEDED,
+                       "copying what is updated would exceed the call's budget of exec units");
     td_timing timing = {0};
     if (task->options.report) {
         timing.stages = td_new(td_report_event, plan->stages.count);
@@ -94,6 +99,7 @@ static td_status run_plan(flusher *f, const td_plan *plan, const char *why) {
     if (status == TD_OK) {
         end_undo(task, false);
         f->spoiled = true;
+        task->owed += (uint64_t)units;
     }
     if (status == TD_OK && timing.steps)
         status = td_report_plan(task, plan, why, &timing, f->error);

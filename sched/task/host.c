@@ -3,7 +3,7 @@
 #include "sched/task/task.h"
 
 /* A long loop is flushed where it began, so that each stretch of it has the same plan. */
-enum { FLUSH_IN_LOOP = 256, FLUSH_ANYWHERE = 4096 };
+enum { FLUSH_IN_LOOP = 256 };
 
 typedef struct instruction {
     const char *name;
@@ -104,7 +104,7 @@ static td_status record(td_task *task, td_host_request *request, instruction cho
     td_recorder *r = &task->recorder;
     bool looped = request->site.function == task->first_site.function &&
                   request->site.instruction == task->first_site.instruction;
-    if (r->recorded >= (looped ? FLUSH_IN_LOOP : FLUSH_ANYWHERE))
+    if (r->recorded >= (looped ? FLUSH_IN_LOOP : TD_MAX_PENDING))
         TD_TRY(td_task_flush(task, error));
     if (r->recorded == 0)
         task->first_site = request->site;

@@ -1,6 +1,20 @@
 /* One call, from its arguments to its computed result. */
 #include "sched/task/task.h"
 
+static td_status execute(td_host *host, td_host_request *request, td_error *error) {
+    td_task *task = (td_task *)host;
+    task->recorder.allowance = request->units;
+    TD_TRY(td_task_execute(host, request, error));
+    request->units += task->owed;
+    task->recorder.allowance -= TD_MIN(request->units, task->recorder.allowance);
+    task->owed = 0;
+    return TD_OK;
+}
+
+static td_status flush(td_recorder *r) {
+    return td_task_flush((td_task *)((char *)r - offsetof(td_task, recorder)), r->error);
+}
+
 td_status td_task_create(td_instance *instance, uint32_t function, const td_value *arguments,
                          const td_task_options *options, td_task **out, td_error *error) {
     const td_signature *signature = td_module_signature(instance->module, function);
@@ -16,7 +30,7 @@ td_status td_task_create(td_instance *instance, uint32_t function, const td_valu
         td_free(task);
         return status;
     }
-    task->host = (td_host){td_task_execute, td_task_load_tensor};
+    task->host = (td_host){execute, td_task_load_tensor};
     task->instance = td_instance_retain(instance);
     task->options = *options;
     task->returns = signature->returns;
@@ -25,7 +39,8 @@ td_status td_task_create(td_instance *instance, uint32_t function, const td_valu
                                    &instance->folded,
                                    options->stop,
                                    &task->graph,
-                                   {ring, ring}};
+                                   {ring, ring},
+                                   .flush = flush};
     td_call_options call_options = {options->heap, &task->host, options->stop, options->budget,
                                     options->max_depth};
     status =
@@ -67,7 +82,7 @@ td_status td_task_run(td_task *task, uint64_t slice, bool *finished, td_value *r
 }
 
 const td_report *td_task_report(td_task *task) {
-    task->report.units = td_call_units(task->call);
+    task->report.units = td_call_units(task->call) + task->owed;
     task->report.steps = task->steps.items;
     task->report.events = task->events.items;
     task->report.event_count = task->events.count;

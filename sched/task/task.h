@@ -40,6 +40,7 @@ struct td_task {
     bool returned, placed_by_cost;
     td_graph graph;
     TD_VECTOR(td_undo) undo;
+    uint64_t owed; /* units for the copies in plans, which the call has not been charged yet */
 
     int64_t stream_count; /* besides stream 0 */
 
