@@ -3,6 +3,7 @@ project(tensord VERSION 0.1.0 LANGUAGES C)
 
 option(TENSORD_TESTS "Build the C tests" OFF)
 option(TENSORD_BINDINGS "Build the Python extension" OFF)
+option(TENSORD_FUZZ "Build the fuzzers among the tests; needs clang" OFF)
 option(TENSORD_WERROR "Treat compiler warnings as errors" OFF)
 set(TENSORD_SANITIZE "" CACHE STRING "Sanitizers to build with, such as address,undefined")
 
@@ -27,6 +28,9 @@ if(TENSORD_SANITIZE)
   add_compile_options(-fsanitize=${TENSORD_SANITIZE} -fno-sanitize-recover=all
                       -fno-omit-frame-pointer -UNDEBUG)
   add_link_options(-fsanitize=${TENSORD_SANITIZE})
+endif()
+if(TENSORD_FUZZ)
+  add_compile_options(-fsanitize=fuzzer-no-link -O1 -gline-tables-only)
 endif()
 
 include(GNUInstallDirs)

@@ -4,12 +4,15 @@ PACKAGES := build-essential cmake ninja-build pkg-config python3-dev python3-ven
 	libzmq3-dev libsodium-dev libmsgpack-dev liblz4-dev libopenblas-dev libsleef-dev \
 	ocl-icd-opencl-dev opencl-headers libvulkan-dev glslang-dev spirv-tools \
 	pocl-opencl-icd mesa-vulkan-drivers fonts-dejavu-core espeak-ng \
-	libcmocka-dev vulkan-validationlayers oclgrind b3sum clang-format clang-tidy
+	libcmocka-dev vulkan-validationlayers oclgrind b3sum clang-format clang-tidy \
+	clang libclang-rt-dev llvm
 # Peers that only `make bench` installs.
 BENCH_PACKAGES := libclblast1
 
 PYTHON ?= python3
 JOBS ?= $(shell nproc)
+SECONDS ?= 600
+TARGETS ?= $(patsubst tests/fuzz/fuzz_%.c,%,$(wildcard tests/fuzz/fuzz_*.c))
 BIN := .venv/bin
 SOURCE_FOLDERS := runtime kernels sched proto python-bindings tests bench
 PYTEST := $(BIN)/python -m pytest -n $(JOBS) --dist loadgroup
@@ -18,9 +21,10 @@ CTEST := ctest -j $(JOBS) --output-on-failure --no-tests=error --test-dir
 CONFIGURE := CMAKE_GENERATOR=Ninja cmake --log-level=WARNING -DTENSORD_TESTS=ON
 
 # Tests neither read nor fill the user's cache of compiled kernels.
-test test-full test-sanitized: export TENSORD_CACHE := $(CURDIR)/build/cache
+test test-full test-sanitized fuzz: export TENSORD_CACHE := $(CURDIR)/build/cache
 
-.PHONY: build demo test test-full test-sanitized lint bench clean packages configure
+.PHONY: build demo test test-full test-sanitized fuzz lint bench clean packages configure \
+	configure-sanitized
 .NOTPARALLEL:
 
 build: configure
@@ -34,10 +38,14 @@ test test-full: configure
 	$(CTEST) build
 	$(PYTEST) $(if $(filter test-full,$@),-m "")
 
-test-sanitized: packages
-	$(CONFIGURE) -B build-sanitized -DTENSORD_SANITIZE=address,undefined
+# This includes a brief run of each fuzzer.
+test-sanitized: configure-sanitized
 	cmake --build build-sanitized -j $(JOBS)
 	$(CTEST) build-sanitized
+
+fuzz: configure-sanitized
+	cmake --build build-sanitized -j $(JOBS) --target fuzzers
+	printf '%s\n' $(TARGETS) | xargs -n 1 -P $(JOBS) tests/fuzz/run $(SECONDS) build-sanitized
 
 # clang-tidy needs the build's generated files, and gcc has the first word on warnings.
 lint: configure
@@ -67,6 +75,11 @@ configure: packages .venv/ready
 	@test build/configured -nt .venv/ready -a -L python-bindings/tensord/bin || \
 		{ $(CONFIGURE) -B build -DTENSORD_BINDINGS=ON -DPython_EXECUTABLE="$(CURDIR)/$(BIN)/python" && \
 		touch build/configured; }
+
+# CMake forgets its options when the compiler changes, so a folder of another compiler's goes.
+configure-sanitized: packages
+	@grep -qs 'CMAKE_C_COMPILER:.*clang' build-sanitized/CMakeCache.txt || rm -rf build-sanitized
+	CC=clang $(CONFIGURE) -B build-sanitized -DTENSORD_SANITIZE=address,undefined -DTENSORD_FUZZ=ON
 
 # The package is used from the source tree, where the build puts its extension.
 .venv/ready: python-bindings/requirements/tools.txt python-bindings/requirements/models.txt | packages

@@ -8,3 +8,8 @@ target_link_libraries(td_runtime PUBLIC Threads::Threads m PRIVATE PkgConfig::LZ
 # The interpreter's sqrt need not set errno.
 set_source_files_properties(vm/interpret.c PROPERTIES COMPILE_OPTIONS
   "-fno-math-errno;-fno-tree-vectorize")
+
+# Inputs are restamped, so the hash has nothing to teach a fuzzer.
+if(TENSORD_FUZZ)
+  set_source_files_properties(base/blake3.c PROPERTIES COMPILE_OPTIONS -fno-sanitize=fuzzer-no-link)
+endif()

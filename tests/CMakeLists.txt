@@ -25,3 +25,5 @@ foreach(program ${programs})
   add_test(NAME ${name} COMMAND ${name})
   set_tests_properties(${name} PROPERTIES TIMEOUT 600 LABELS ${layer})
 endforeach()
+
+add_subdirectory(fuzz)

@@ -8,6 +8,9 @@ function(td_cpu_objects name)
   target_link_libraries(${name} PRIVATE td_runtime PkgConfig::SLEEF)
   target_compile_options(${name} PRIVATE -fno-strict-aliasing -fwrapv -fno-math-errno
                                          -ffp-contract=off)
+  if(TENSORD_FUZZ) # a call at each comparison would slow the loops many times over
+    target_compile_options(${name} PRIVATE -fno-sanitize-coverage=trace-cmp)
+  endif()
   target_sources(td_kernels PRIVATE $<TARGET_OBJECTS:${name}>)
 endfunction()
 
