@@ -13,7 +13,7 @@ import onnx
 
 from tensord.bytecode import Register
 from tensord.errors import CompileError, Unsupported, VerifyError
-from tensord.onnx import model, narrow, precision
+from tensord.onnx import model, narrow, precision, ranks
 from tensord.onnx.foreign import foreign_schema
 from tensord.onnx.registry import NEWEST_OPSET, OLDEST_OPSET, OPERATORS, TAKE_CODES, Node, Schema
 from tensord.onnx.values import Value
@@ -26,8 +26,6 @@ _MAX_DEPTH = 64
 _MOVERS = {"Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose", "Expand", "Tile", "Concat"}
 _MOVERS |= {"Split", "Slice", "Gather", "GatherElements", "GatherND"}
 _INDIFFERENT = {"Shape", "Size", "Identity", "Loop", "Scan"}
-# What an operator raises when a node's inputs or attributes make no sense.
-_DEFECTS = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError)
 
 
 @contextmanager
@@ -35,7 +33,7 @@ def blame(place: str) -> Iterator[None]:
     """Turns a failure into an error that names the innermost place."""
     try:
         yield
-    except (Unsupported, CompileError, *_DEFECTS) as error:
+    except (Unsupported, CompileError, *ranks.DEFECTS) as error:
         if hasattr(error, "place"):
             raise
         named = (
@@ -151,13 +149,18 @@ def _bind(nodes: Iterable[onnx.NodeProto], given: Mapping[str, onnx.AttributePro
 
 def _lower(name: str, node: Node) -> Sequence[Value | None]:
     function = OPERATORS.get(name)
-    if function is None:
-        return node.expand()
     meaning = next((x.meaning for x in node.inputs if isinstance(x, narrow.Codes)), None)
-    if meaning and function not in TAKE_CODES and name not in _MOVERS | _INDIFFERENT:
+    if meaning and function and function not in TAKE_CODES and name not in _MOVERS | _INDIFFERENT:
         raise Unsupported(f"the element type {meaning} is not supported here")
-    result = function(node, *node.inputs)
-    outputs = result if isinstance(result, Sequence) else [result]
+
+    def lower(inputs: ranks.Inputs) -> Sequence[Value | None]:
+        node.inputs = inputs
+        result = function(node, *inputs) if function else node.expand()
+        return result if isinstance(result, Sequence) else [result]
+
+    given = node.inputs
+    outputs = ranks.for_any(lower, given)
+    node.inputs = given
     if meaning and name in _MOVERS:
         return [narrow.Codes(meaning, y.shape, y.source) for y in outputs if isinstance(y, Tensor)]
     return outputs
@@ -189,12 +192,12 @@ class Scope:
         if len(names) != len(arguments):
             raise ValueError(f"its graph takes {len(names)} inputs, not {len(arguments)}")
         scope.values.update(zip(names, arguments, strict=True))
-        ranks = {
+        declared = {
             value.name: len(value.type.tensor_type.shape.dim)
             for value in (*graph.input, *graph.value_info, *graph.output)
             if value.type.tensor_type.HasField("shape")
         }
-        scope._emit(graph.node, ranks)
+        scope._emit(graph.node, declared)
         return [scope._output(value.name) for value in graph.output]
 
     def _output(self, name: str) -> Value:
@@ -203,7 +206,7 @@ class Scope:
             raise ValueError(f"nothing produces the output {name!r}")
         return value
 
-    def _emit(self, nodes: Sequence[onnx.NodeProto], ranks: Mapping[str, int]) -> None:
+    def _emit(self, nodes: Sequence[onnx.NodeProto], declared: Mapping[str, int]) -> None:
         outer = code().line
         for node in _in_order(nodes):
             name = node.name or next(iter(node.output), "")
@@ -215,8 +218,8 @@ class Scope:
                     if output and index >= len(outputs):
                         raise Unsupported(f"its output {output!r} is not supported")
             for output, value in zip(node.output, outputs, strict=False):
-                if isinstance(value, Tensor) and output in ranks:
-                    value.declared_rank = ranks[output]
+                if isinstance(value, Tensor) and output in declared:
+                    value.declared_rank = declared[output]
                 self.values[output] = value
         code().line = outer
 

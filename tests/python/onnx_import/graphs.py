@@ -55,7 +55,7 @@ def one_node(operator, opset, inputs, attributes, known):
 def reference(model):
     """The model under ONNX Runtime, as a function that returns a list."""
     options = onnxruntime.SessionOptions()
-    options.log_severity_level = 3
+    options.log_severity_level = 4
     options.intra_op_num_threads = 1
     source = model.SerializeToString() if isinstance(model, onnx.ModelProto) else model
     session = onnxruntime.InferenceSession(source, options)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import onnx
+import onnxruntime
 from onnx import numpy_helper
 
 import tensord as td
@@ -94,6 +95,9 @@ def outcomes(client, chosen, device):
         except td.Unsupported as error:
             found.refused[name] = str(error)
             continue
+        except td.Error as error:
+            found.wrong[name] = str(error)
+            continue
         try:
             try:
                 check(case, module, device=device, strict=True)
@@ -104,3 +108,26 @@ def outcomes(client, chosen, device):
         except (td.Error, AssertionError) as error:
             found.wrong[name] = str(error)
     return found
+
+
+def passes_on_onnx_runtime(case):
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = 4, 1
+    graph = case.model.graph
+    try:
+        session = onnxruntime.InferenceSession(case.model.SerializeToString(), options)
+        for inputs, outputs in case.data_sets:
+            arrays = [
+                numpy_helper.to_array(x) if isinstance(x, onnx.TensorProto) else x for x in inputs
+            ]
+            arrays = [np.asarray(x) if isinstance(x, np.generic) else x for x in arrays]
+            results = session.run(
+                None, dict(zip([x.name for x in graph.input], arrays, strict=True))
+            )
+            for info, *pair in zip(graph.output, results, outputs, strict=True):
+                assert_agree(
+                    *(as_bytecode_has_it(y, info.type) for y in pair), case.rtol, case.atol
+                )
+    except Exception:
+        return False
+    return True

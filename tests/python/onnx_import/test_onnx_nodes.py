@@ -6,12 +6,9 @@ from collections import defaultdict
 from pathlib import Path
 
 import node_cases
-import numpy as np
 import onnx
-import onnxruntime
 import pytest
-from node_cases import as_bytecode_has_it, assert_agree, cases, name_of, outcomes
-from onnx import numpy_helper
+from node_cases import cases, name_of, outcomes, passes_on_onnx_runtime
 
 DEVICES = "cpu", "opencl", "vulkan"
 PAGE = Path(__file__).parents[3] / "docs" / "onnx-operators.md"
@@ -72,29 +69,6 @@ def test_the_same_cases_pass_on_a_gpu_and_most_of_them_strictly(results, device)
     chosen = {name_of(case) for case in cases() if is_float32(case)}
     print(f"{device}: {len(chosen & found.strict)} of {len(chosen)} float32 cases pass strictly")
     assert len(chosen & found.strict) >= 0.85 * len(chosen)
-
-
-def passes_on_onnx_runtime(case):
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 4, 1
-    graph = case.model.graph
-    try:
-        session = onnxruntime.InferenceSession(case.model.SerializeToString(), options)
-        for inputs, outputs in case.data_sets:
-            arrays = [
-                numpy_helper.to_array(x) if isinstance(x, onnx.TensorProto) else x for x in inputs
-            ]
-            arrays = [np.asarray(x) if isinstance(x, np.generic) else x for x in arrays]
-            results = session.run(
-                None, dict(zip([x.name for x in graph.input], arrays, strict=True))
-            )
-            for info, *pair in zip(graph.output, results, outputs, strict=True):
-                assert_agree(
-                    *(as_bytecode_has_it(y, info.type) for y in pair), case.rtol, case.atol
-                )
-    except Exception:
-        return False
-    return True
 
 
 @pytest.mark.slow

@@ -123,7 +123,33 @@ def recurrent():
             yield name, 14, inputs, {**attributes, "activations": functions, "clip": 0.7}
 
 
+def signals():
+    for n, parts in itertools.product((1, 7, 12), (1, 2)):
+        yield "DFT", 17, [noise(2, n, 3, parts)], {"inverse": parts - 1}
+        yield "DFT", 20, [noise(2, 3, 8, parts), np.int64(n), np.int64(-2)], {}
+    yield "DFT", 20, [noise(2, 9, 1)], {"onesided": 1}
+    yield "STFT", 17, [noise(2, 50, 1), np.int64(7), noise(8)], {}
+    yield "STFT", 17, [noise(2, 50, 1), np.int64(5), None, np.int64(9)], {"onesided": 0}
+    yield "MelWeightMatrix", 17, [*ints(20, 128, 16000), F(20), F(7000)], {}
+
+
+def sampling():
+    yield "Det", 18, [noise(2, 3, 5, 5)], {}
+    yield "Det", 18, [np.array([[0, 1, 2], [0, 3, 4], [0, 5, 6]], F)], {}
+    boxes = np.array([[0, 0, 0, 11, 13], [1, 3, 1, 6, 9], [1, 20, 20, 30, 30], [0, -3, 2, 2, 2]], F)
+    yield "MaxRoiPool", 18, [IMAGE, boxes], {"pooled_shape": [3, 2], "spatial_scale": 0.5}
+    inputs = [IMAGE, noise(6, 2, 3, 2), noise(2, 24, 4, 4) * 2, noise(6), noise(2, 12, 4, 4)]
+    moves = {"strides": [2, 1], "dilations": [1, 2], "pads": [1, 0, 1, 0]}
+    yield "DeformConv", 19, inputs, {"group": 2, "offset_group": 2, **moves}
+    grams = {"pool_int64s": [0, 2, 0, 1, 1, 1, 2, 0, 0, 1, 2], "ngram_counts": [0, 2, 8]}
+    grams |= {"min_gram_length": 1, "max_gram_length": 3, "max_skip_count": 2}
+    grams |= {"ngram_indexes": [1, 0, 2, 5, 4, 3], "weights": noise(6).tolist()}
+    for mode in ("TF", "IDF", "TFIDF"):
+        yield "TfIdfVectorizer", 9, [abs(noise(3, 20) * 2).astype("int32")], {"mode": mode, **grams}
+
+
 FAMILIES = older_opsets, integers, shapes_and_indices, products, windows, resizing, recurrent
+FAMILIES += signals, sampling
 CASES = [case for family in FAMILIES for case in family()]
 
 

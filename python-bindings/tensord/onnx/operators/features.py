@@ -199,5 +199,7 @@ def count_grams(node: Node, x: Tensor) -> Tensor:
     weights = node.get("weights")
     counts = t.minimum(counts, 1) if mode == "IDF" else counts
     if weights and mode != "TF":
-        counts = t.multiply(counts, constant(weights, "float32"))
+        by_slot = np.zeros(width, np.float32)
+        by_slot[slots] = weights
+        counts = t.multiply(counts, constant(by_slot))
     return t.squeeze(counts, [0]) if x.rank == 1 else counts

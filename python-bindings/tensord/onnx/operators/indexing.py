@@ -144,7 +144,9 @@ def non_zero(node: Node, x: Tensor) -> Tensor:
 @operator("Compress")
 def compress(node: Node, x: Tensor, condition: Tensor) -> Tensor:
     axis = node.get("axis")
-    return t.take(t.reshape(x, [-1]) if axis is None else x, true_places(condition), axis or 0)
+    if axis is None:
+        x, axis = t.reshape(x, [-1]), 0
+    return t.take(x, true_places(t.narrow(condition, 0, 0, x.dim(axis))), axis)
 
 
 @operator("Unique")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from tensord.onnx import narrow
 from tensord.onnx.operators.convolution import add_bias, convolve
+from tensord.onnx.operators.reduction import extreme
 from tensord.onnx.operators.shape import repeat
 from tensord.onnx.registry import Node, operator, takes_codes
 from tensord.symbolic import scalars
@@ -17,7 +18,7 @@ def _along(parameter: Tensor, x: Tensor, axis: int, block: int = 0) -> Tensor:
     if block:
         axis = x.axis(axis)
         return t.narrow(repeat(parameter, block, axis, whole=False), axis, 0, x.dim(axis))
-    if parameter.static_size() == 1:
+    if parameter.static_size() == 1 or (parameter.rank == 1 and not -x.rank <= axis < x.rank):
         return t.reshape(parameter, [])
     return t.along(parameter, x.axis(axis), x.rank) if parameter.rank == 1 else parameter
 
@@ -59,7 +60,10 @@ def dequantize(node: Node, x: Tensor, scale: Tensor, zero: Tensor | None = None)
 
 @operator("DynamicQuantizeLinear")
 def quantize_dynamically(node: Node, x: Tensor) -> list[Tensor]:
-    low, high = t.minimum(t.reduce("min", x), 0), t.maximum(t.reduce("max", x), 0)
+    low, high = (
+        t.minimum(extreme("min", x, [], False), 0),
+        t.maximum(extreme("max", x, [], False), 0),
+    )
     scale = t.where(t.equal(low, high), 1, t.divide(t.subtract(high, low), 255))
     zero = _quantized(t.divide(t.unary("negative", low), scale), None, "uint8")
     return [_quantized(t.divide(x, scale), zero, "uint8"), scale, zero]

@@ -27,7 +27,7 @@ def limits(dtype: str) -> tuple[Tensor, Tensor]:
     return constant(np.iinfo(dtype).min, dtype), constant(np.iinfo(dtype).max, dtype)
 
 
-def _extreme(how: str, x: Tensor, axes: Ints, keep: bool) -> Tensor:
+def extreme(how: str, x: Tensor, axes: Ints, keep: bool) -> Tensor:
     """Over no elements ONNX gives the type's limit, where the instruction would trap."""
 
     def limit() -> Tensor:
@@ -99,7 +99,7 @@ def _reduce(name: str, node: Node, x: Tensor, given: Tensor | None = None) -> Te
 
     def over(how: str, y: Tensor, keep: bool) -> Tensor:
         if how in ("max", "min"):
-            return _extreme(how, y, axes, keep or keeps)
+            return extreme(how, y, axes, keep or keeps)
         return t.reduce(how, y, axes, keep or keeps)
 
     def result(reducer: Reducer) -> Tensor:
@@ -131,7 +131,7 @@ def accumulate(node: Node, x: Tensor, given: Tensor) -> Tensor:
 
 
 def _log_softmax(x: Tensor, axis: int) -> Tensor:
-    shifted = t.subtract(x, _extreme("max", x, [axis], True))
+    shifted = t.subtract(x, extreme("max", x, [axis], True))
     return t.subtract(shifted, _log_of_shifted(shifted, lambda y: t.reduce("sum", y, [axis], True)))
 
 
@@ -143,7 +143,11 @@ def softmax(node: Node, x: Tensor) -> Tensor:
         if node.type == "LogSoftmax":
             return t.cast(_log_softmax(t.widened(y), axis), y.dtype)
         places = t.along(t.iota(y.dim(axis)), axis, -axis if axis < 0 else y.rank)
-        return t.cast(t.equal(places, t.reduce("argmax", y, [axis], True)), y.dtype)
+
+        def marked() -> Tensor:
+            return t.cast(t.equal(places, t.reduce("argmax", y, [axis], True)), y.dtype)
+
+        return t.branch(y.dim(axis), marked, lambda: y)
 
     axis = node.get("axis")
     if node.version >= 13 or axis == -1 or (x.shape and axis == x.rank - 1):
