@@ -10,7 +10,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
-enum { HUGE_PAGE = 2 << 20, MAX_THREADS = 1024 };
+enum { LEAST_MAPPED = 128 << 10, HUGE_PAGE = 2 << 20, MAX_THREADS = 1024 };
 
 typedef struct cpu_device {
     td_device device;
@@ -62,16 +62,24 @@ static void *map_huge(size_t size) {
     return start + lead;
 }
 
+static void *map_buffer(size_t size) {
+    if (size >= HUGE_PAGE)
+        return map_huge(size);
+    void *start = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    return start == MAP_FAILED ? NULL : start;
+}
+
+/* Large buffers of ever new sizes would leave holes in malloc's heap that it never gives back. */
 static td_status allocate_buffer(td_device *device, td_buffer *buffer, td_error *error) {
     (void)device;
-    buffer->host = buffer->capacity < HUGE_PAGE ? td_allocate_aligned(buffer->capacity)
-                                                : map_huge(mapped_size(buffer));
+    buffer->host = buffer->capacity < LEAST_MAPPED ? td_allocate_aligned(buffer->capacity)
+                                                   : map_buffer(mapped_size(buffer));
     return buffer->host ? TD_OK : td_out_of_memory(error);
 }
 
 static void free_buffer(td_device *device, td_buffer *buffer) {
     (void)device;
-    if (buffer->capacity < HUGE_PAGE)
+    if (buffer->capacity < LEAST_MAPPED)
         td_free(buffer->host);
     else
         munmap(buffer->host, mapped_size(buffer));
