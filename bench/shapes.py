@@ -22,16 +22,15 @@ def main() -> int:
     shapes = [(batch, 3, 48, width) for batch in (1, 2) for width in range(16, 16 + SHAPES // 2)]
     order = np.random.default_rng(0).permutation(SHAPES)  # Each half has large ones.
 
-    print("MiB of the server, at their peak over each hundred shapes")
-    print(f"{'shapes':>6}{'resident':>10}{'charged':>10}{'devices':>10}")
-    rows: list[tuple[int, int, int]] = []
+    print("MiB of the server, at their peak over each hundred shapes. Charges cover devices.")
+    print(f"{'shapes':>6}{'resident':>10}{'charged':>10}")
+    rows: list[tuple[int, int]] = []
     with td.connect(threads=THREADS) as client:
         session = InferenceSession(sample_models.path("recogniser"), device, client=client)
         for place in order:
             session.run(None, {"x": np.zeros(shapes[place], np.float32)})
             status = client.status()
-            on_devices = sum(status.get("device_memory_bytes", {}).values())
-            rows.append((status["resident_memory_bytes"], status["memory_bytes"], on_devices))
+            rows.append((status["resident_memory_bytes"], status["memory_bytes"]))
             if len(rows) % STRIDE == 0:
                 peaks = "".join(f"{peak / 2**20:10.1f}" for peak in np.max(rows[-STRIDE:], 0))
                 print(f"{len(rows):6}{peaks}", flush=True)

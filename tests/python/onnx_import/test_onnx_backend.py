@@ -15,6 +15,7 @@ from tensord.onnx import backend
 CASES = (
     "add_bcast",
     "cast_FLOAT_to_BFLOAT16",
+    "cast_FLOAT_to_INT4",
     "constant",
     "identity_sequence",
     "optional_get_element_optional_sequence",

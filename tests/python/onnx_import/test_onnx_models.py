@@ -81,7 +81,7 @@ def both(client, path, device):
     [
         case
         for name in sample_models.SEEDED
-        for case in on_every_device(name, quick=name in ("resnet50", "inception_v1", "shufflenet"))
+        for case in on_every_device(name, quick=name in ("inception_v1", "shufflenet"))
     ],
 )
 def test_image_classifiers_agree(client, device, name):
@@ -128,5 +128,6 @@ def test_a_thousand_shapes_leave_memory_bounded():
         for feed in feeds:
             assert session.run(None, feed)[0].shape == feed["x"].shape
             held.append(client.status()["memory_bytes"])
-        assert max(held[500:]) <= max(held[:500])
+        # The least of each hundred, as a call's buffers may be released just after its answer.
+        assert min(held[900:]) <= min(held[400:500])
         assert [session.explain(feeds[n]).planned for n in (-1, 0)] == [0, 1]
