@@ -5,9 +5,9 @@ add_library(td_runtime STATIC ${sources})
 target_include_directories(td_runtime PUBLIC ${PROJECT_SOURCE_DIR} include)
 target_link_libraries(td_runtime PUBLIC Threads::Threads m PRIVATE PkgConfig::LZ4)
 
-# The interpreter's sqrt need not set errno.
+# The interpreter's sqrt need not set errno, and it rounds every product.
 set_source_files_properties(vm/interpret.c PROPERTIES COMPILE_OPTIONS
-  "-fno-math-errno;-fno-tree-vectorize")
+  "-fno-math-errno;-fno-tree-vectorize;-ffp-contract=off")
 
 # Inputs are restamped, so the hash has nothing to teach a fuzzer.
 if(TENSORD_FUZZ)

@@ -75,6 +75,14 @@
             ALONG(2, registers[step->indices[1]].i);                                               \
     } while (0)
 
+#define GET_ITEM                                                                                   \
+    do {                                                                                           \
+        UNLESS((uint64_t)C.i < B.list->count, do_GENERAL);                                         \
+        A = B.list->items[C.i];                                                                    \
+    } while (0)
+
+#define IS_EXACT_FLOAT(integer) ((uint64_t)(integer) + (UINT64_C(1) << 53) <= UINT64_C(1) << 54)
+
 #define SAVE (call->step = step, call->registers = registers, call->fuel = fuel)
 
 td_status td_interpret(td_call *call, td_error *error) {
@@ -109,6 +117,8 @@ do_DIV_I:   UNLESS(C.i > 0, do_GENERAL); A.i = B.i / C.i - (B.i % C.i < 0); NEXT
 do_DIV_I_K: A.i = B.i / K.i - (B.i % K.i < 0); NEXT;
 do_MOD_I:   UNLESS(C.i > 0, do_GENERAL); number = B.i % C.i; A.i = number + (number >> 63 & C.i); NEXT;
 do_MOD_I_K: number = B.i % K.i; A.i = number + (number >> 63 & K.i); NEXT;
+do_ABS_I:   UNLESS(B.i != INT64_MIN, overflow); A.i = B.i < 0 ? -B.i : B.i; NEXT;
+do_RATIO_I: UNLESS(C.i && IS_EXACT_FLOAT(B.i) && IS_EXACT_FLOAT(C.i), do_GENERAL); A.f = (double)B.i / (double)C.i; NEXT;
 do_MIN_I:   A.i = TD_MIN(B.i, C.i); NEXT;
 do_MAX_I:   A.i = TD_MAX(B.i, C.i); NEXT;
 
@@ -175,11 +185,18 @@ do_INC_JMP_LT:   CHECKED(add, A.i, 1); JUMP_IF(number < B.i);
 do_INC_JMP_LE:   CHECKED(add, A.i, 1); JUMP_IF(number <= B.i);
 
     /* These are for items that are not objects. */
-do_GET_E:     UNLESS((uint64_t)C.i < B.list->count, do_GENERAL); A = B.list->items[C.i]; NEXT;
+do_GET_E:     GET_ITEM; NEXT;
 do_SET_E:     UNLESS((uint64_t)B.i < A.list->count, do_GENERAL); A.list->items[B.i] = C; NEXT;
 do_LIST_PUSH: UNLESS(A.list->count < A.list->capacity, do_GENERAL); A.list->items[A.list->count++] = B; NEXT;
+do_LIST_POP:  UNLESS(B.list->count, do_GENERAL); A = B.list->items[--B.list->count]; NEXT;
 do_GET_FIELD: A = B.list->items[step->c]; NEXT;
 do_LEN:       A.i = (int64_t)B.list->count; NEXT;
+
+    /* These go on into the next step without a dispatch. */
+do_MUL_ADD_I: CHECKED(mul, B.i, C.i); step++; CHECKED(add, B.i, C.i); NEXT;
+do_MUL_ADD_F: A.f = B.f * C.f; step++; A.f = B.f + C.f; NEXT;
+do_MUL_SUB_F: A.f = B.f * C.f; step++; A.f = B.f - C.f; NEXT;
+do_GET_GET:   GET_ITEM; step++; GET_ITEM; NEXT;
 
     /* An argument's place holds nothing to release. */
 do_COPY_ARGUMENT: A = B; A.object->references++; NEXT;
@@ -226,6 +243,14 @@ do_GET_OBJECT:
     old = A.object;
     A = B.list->items[C.i];
     A.object->references++;
+    td_object_release(old);
+    NEXT;
+
+do_SET_OBJECT:
+    UNLESS((uint64_t)B.i < A.list->count, do_GENERAL);
+    old = A.list->items[B.i].object;
+    A.list->items[B.i] = C;
+    C.object->references++;
     td_object_release(old);
     NEXT;
 

@@ -114,6 +114,7 @@ static td_step_kind precise_form(const translator *t, td_step_kind kind) {
     case TD_STEP_DIV_F_K: return TD_STEP_DIV_SINGLE_K;
     case TD_STEP_SQRT: return TD_STEP_SQRT_SINGLE;
     case TD_STEP_CVT_IF: return TD_STEP_CVT_SINGLE;
+    case TD_STEP_RATIO_I: return TD_STEP_GENERAL;
     default: return kind;
     }
 }
@@ -315,8 +316,12 @@ static td_step choose_step(const translator *t, const td_instruction *in) {
             step.kind = TD_STEP_GET_FIELD;
         break;
     case TD_OP_SET_E:
+        if (td_type_is_object(type_of(t, in, 2)))
+            step.kind = TD_STEP_SET_OBJECT;
+        break;
     case TD_OP_LIST_PUSH:
-        if (td_type_is_object(type_of(t, in, in->count - 1)))
+    case TD_OP_LIST_POP:
+        if (td_type_is_object(type_of(t, in, opcode == TD_OP_LIST_PUSH)))
             step.kind = TD_STEP_GENERAL;
         break;
     case TD_OP_LEN:
@@ -427,6 +432,20 @@ static void link_jumps(translator *t, const block_start *starts) {
     }
 }
 
+/* The second of a pair stays as it is, so a jump may land on it and a trap can name it. */
+static void pair_steps(td_step *steps, size_t count) {
+    static const struct {
+        td_step_kind first, second, both;
+    } pairs[] = {{TD_STEP_MUL_I, TD_STEP_ADD_I, TD_STEP_MUL_ADD_I},
+                 {TD_STEP_MUL_F, TD_STEP_ADD_F, TD_STEP_MUL_ADD_F},
+                 {TD_STEP_MUL_F, TD_STEP_SUB_F, TD_STEP_MUL_SUB_F},
+                 {TD_STEP_GET_E, TD_STEP_GET_E, TD_STEP_GET_GET}};
+    for (size_t i = 1; i < count; i++)
+        for (size_t p = 0; p < TD_COUNT_OF(pairs); p++)
+            if (steps[i - 1].kind == pairs[p].first && steps[i].kind == pairs[p].second)
+                steps[i - 1].kind = pairs[p].both;
+}
+
 static bool list_objects(td_arena *arena, const td_function *function, td_routine *routine) {
     uint16_t *objects = td_arena_new(arena, uint16_t, function->register_count);
     for (uint32_t r = 0; objects && r < function->register_count; r++) {
@@ -460,6 +479,7 @@ static bool translate(translator *t, td_arena *arena, td_routine *routine) {
     td_free(starts);
     if (t->failed)
         return false;
+    pair_steps(t->steps.items, t->steps.count);
     routine->steps = td_arena_copy(arena, t->steps.items, t->steps.count, sizeof(td_step));
     routine->origins =
         td_arena_copy(arena, t->origins.items, t->steps.count, sizeof(td_step_origin));
