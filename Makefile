@@ -7,7 +7,7 @@ PACKAGES := build-essential cmake ninja-build pkg-config python3-dev python3-ven
 	libcmocka-dev vulkan-validationlayers oclgrind b3sum clang-format clang-tidy \
 	clang libclang-rt-dev llvm
 # Peers that only `make bench` installs.
-BENCH_PACKAGES := libclblast1
+BENCH_PACKAGES := libclblast1 luajit lua5.4
 
 PYTHON ?= python3
 JOBS ?= $(shell nproc)
