@@ -2,7 +2,7 @@
 #include "kernels/device/device.h"
 #include "runtime/base/sanitizer.h"
 
-enum { MAX_IDLE_BUFFERS = 256, MIN_IDLE_BYTES = 32 << 20 };
+enum { MAX_IDLE_BUFFERS = 256, MIN_IDLE_BYTES = 32 << 20, PERIOD_SECONDS = 10 };
 
 static atomic_uint_fast64_t last_id;
 static _Thread_local bool was_full;
@@ -37,13 +37,23 @@ static void unlink_idle(td_buffer_pool *pool, td_buffer *buffer) {
     pool->idle_bytes -= buffer->capacity;
 }
 
-/* The pool keeps as much as was once in use at the same time, which is what a repeated call needs.
- */
+/* The most that was in use in this period or the last. Call it with the lock held. */
+static size_t recent_peak(td_buffer_pool *pool, double now) {
+    if (now >= pool->period_end) {
+        pool->period_end = now + PERIOD_SECONDS;
+        pool->earlier_peak_bytes = pool->peak_bytes;
+        pool->peak_bytes = pool->busy_bytes;
+    }
+    return TD_MAX(pool->peak_bytes, pool->earlier_peak_bytes);
+}
+
+/* The pool keeps as much as was lately in use at once, which is what a repeated call needs. */
 static void trim(td_device *device, bool everything) {
     td_buffer_pool *pool = &device->pool;
-    for (;;) {
+    for (double now = td_now();;) {
         pthread_mutex_lock(&pool->lock);
-        size_t allowed = TD_MIN(pool->peak_bytes + MIN_IDLE_BYTES, device->info.memory_bytes / 2);
+        size_t allowed =
+            TD_MIN(recent_peak(pool, now) + MIN_IDLE_BYTES, device->info.memory_bytes / 2);
         bool over = everything || pool->idle_count > MAX_IDLE_BUFFERS ||
                     pool->idle_bytes + pool->busy_bytes > allowed;
         td_buffer *buffer = over ? pool->oldest : NULL;

@@ -27,6 +27,8 @@ typedef struct td_buffer_pool {
     pthread_mutex_t lock;
     td_buffer *newest, *oldest;
     size_t idle_count, idle_bytes, busy_bytes, peak_bytes;
+    size_t earlier_peak_bytes; /* of the period before */
+    double period_end;
 } td_buffer_pool;
 
 /* The contents are whatever was there before, perhaps another client's: write before reading. */

@@ -144,6 +144,15 @@ td_status td_driver_open(td_device_kind kind, uint32_t index, td_driver **out, t
     return TD_OK;
 }
 
+static void free_tables(td_driver *driver) {
+    for (size_t i = 0; i < driver->lengths.capacity; i++)
+        if (driver->lengths.entries[i].key)
+            td_free(driver->lengths.entries[i].value);
+    td_table_free(&driver->lengths);
+    td_free(driver->unwanted.items);
+    driver->unwanted = (typeof(driver->unwanted)){0};
+}
+
 void td_driver_close(td_driver *driver) {
     if (!driver)
         return;
@@ -153,11 +162,7 @@ void td_driver_close(td_driver *driver) {
     td_process_free(&driver->process);
     pthread_cond_destroy(&driver->turn_ended);
     pthread_mutex_destroy(&driver->lock);
-    for (size_t i = 0; i < driver->lengths.capacity; i++)
-        if (driver->lengths.entries[i].key)
-            td_free(driver->lengths.entries[i].value);
-    td_table_free(&driver->lengths);
-    td_free(driver->unwanted.items);
+    free_tables(driver);
     td_free(driver);
 }
 
@@ -208,9 +213,11 @@ static td_status end_turn(td_driver *driver, turn *mine, td_status status) {
         free_now(driver, handle);
         pthread_mutex_lock(&driver->lock);
     }
-    /* A lost driver may stay open for long, and must not hold its descriptor and window. */
-    if (atomic_load(&driver->process.lost))
+    /* A lost driver may stay open for long, and must not hold its descriptor and memory. */
+    if (atomic_load(&driver->process.lost)) {
         td_process_free(&driver->process);
+        free_tables(driver);
+    }
     TAILQ_REMOVE(&driver->turns, mine, link);
     pthread_cond_broadcast(&driver->turn_ended);
     pthread_mutex_unlock(&driver->lock);

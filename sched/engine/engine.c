@@ -157,6 +157,10 @@ static td_status fill_seat(seat *at, td_device_name name, td_error *error) {
     td_device *device = at->devices.count ? at->devices.items[at->devices.count - 1] : NULL;
     if (device && !device->calls->lost(device))
         return TD_OK;
+    /* Plans and tensors give their things back to a lost device long after its loss. */
+    for (size_t i = 0; i < at->devices.count; i++)
+        if (at->devices.items[i]->calls->lost(at->devices.items[i]))
+            td_buffer_pool_drain(at->devices.items[i]);
     if (!td_vector_reserve(&at->devices, 1))
         return td_out_of_memory(error);
     td_status status = td_gpu_open(name.kind, name.index, &device, error);
