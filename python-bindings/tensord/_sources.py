@@ -38,7 +38,8 @@ def _read_file(path: str) -> bytes:
     if suffix != ".vasm":
         return content
     try:
-        return _native.assemble(content.decode(), name=os.fsencode(path).decode(errors="replace"))
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8")
+        return _native.assemble(text, name=os.fsencode(path).decode(errors="replace"))
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise CompileError(f"{path}:{line}: the text is not UTF-8") from None

@@ -1,6 +1,7 @@
 /* The assembler's directives. A first pass over the text finds the constants and functions, so that
  * the second can use them wherever they stand. */
 #include "runtime/asm/parser.h"
+#include "runtime/base/utf8.h"
 #include "runtime/module/format.h"
 
 #include <locale.h>
@@ -281,9 +282,14 @@ td_status td_assemble(const td_assembly *source, td_text *out, td_error *error) 
     if (!plain)
         return td_out_of_memory(error);
     locale_t previous = uselocale(plain);
-    td_parser parser = {source, .last_file = ""};
-    td_status status = assemble(&parser, out, error);
+    td_assembly decoded = *source;
+    td_text converted = {0};
+    if (td_utf8_from_utf16(source->text, &converted) && converted.size > 0)
+        decoded.text = td_text_bytes(&converted);
+    td_parser parser = {&decoded, .last_file = ""};
+    td_status status = converted.failed ? td_out_of_memory(error) : assemble(&parser, out, error);
     free_parser(&parser);
+    td_text_free(&converted);
     uselocale(previous);
     freelocale(plain);
     return status;

@@ -67,3 +67,21 @@ void td_utf8_append(td_text *out, uint32_t code_point) {
     bytes[0] = (uint8_t)(lead[more] | code_point);
     td_text_append(out, bytes, (size_t)more + 1);
 }
+
+bool td_utf8_from_utf16(td_bytes bytes, td_text *out) {
+    const uint8_t *data = bytes.data;
+    int high = bytes.size >= 2 && data[0] == 0xFF; /* which byte of a unit that is */
+    if (bytes.size < 2 || bytes.size % 2 || data[high] != 0xFE || data[!high] != 0xFF)
+        return false;
+    uint32_t first = 0; /* of a pair of surrogates */
+    for (size_t at = 2; at < bytes.size; at += 2) {
+        uint32_t unit = (uint32_t)data[at + high] << 8 | data[at + !high];
+        if ((first != 0) != (unit >> 10 == 0xDC00 >> 10))
+            return false;
+        uint32_t code = first ? 0x10000 + ((first & 0x3FF) << 10 | (unit & 0x3FF)) : unit;
+        first = unit >> 10 == 0xD800 >> 10 ? unit : 0;
+        if (!first)
+            td_utf8_append(out, code);
+    }
+    return !first;
+}

@@ -22,4 +22,9 @@ uint32_t td_utf8_take(const char **text);
 
 void td_utf8_append(td_text *out, uint32_t code_point);
 
+/* If `bytes` are UTF-16 with a byte-order mark, as Windows saves "Unicode", appends them as UTF-8
+ * without the mark. False if they are anything else, and then `out` is still the caller's to free.
+ */
+bool td_utf8_from_utf16(td_bytes bytes, td_text *out);
+
 #endif
