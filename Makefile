@@ -21,10 +21,10 @@ CTEST := ctest -j $(JOBS) --output-on-failure --no-tests=error --test-dir
 CONFIGURE := CMAKE_GENERATOR=Ninja cmake --log-level=WARNING -DTENSORD_TESTS=ON
 
 # Tests neither read nor fill the user's cache of compiled kernels.
-test test-full test-sanitized fuzz: export TENSORD_CACHE := $(CURDIR)/build/cache
+test test-full test-sanitized test-threads fuzz: export TENSORD_CACHE := $(CURDIR)/build/cache
 
-.PHONY: build demo test test-full test-sanitized fuzz lint bench clean packages configure \
-	configure-sanitized
+.PHONY: build demo test test-full test-sanitized test-threads fuzz lint bench clean packages \
+	configure configure-sanitized
 .NOTPARALLEL:
 
 build: configure
@@ -37,6 +37,14 @@ test test-full: configure
 	cmake --build build -j $(JOBS)
 	$(CTEST) build
 	$(PYTEST) $(if $(filter test-full,$@),-m "")
+
+test-full: test-threads
+
+test-threads: packages
+	$(CONFIGURE) -B build-threads -DTENSORD_SANITIZE=thread
+	cmake --build build-threads -j $(JOBS) --target test_client_calls test_server_stress
+	TSAN_OPTIONS="suppressions='$(CURDIR)/tests/proto/threads.supp'" \
+		$(CTEST) build-threads -R 'test_client_calls|test_server_stress'
 
 # This includes a brief run of each fuzzer.
 test-sanitized: configure-sanitized
@@ -66,7 +74,7 @@ bench: build .venv/bench-ready
 	$(if $(CONTESTS),,$(BIN)/python bench/shapes.py)
 
 clean:
-	rm -rf build build-sanitized .venv python-bindings/tensord/bin python-bindings/tensord/*.so
+	rm -rf build build-sanitized build-threads .venv python-bindings/tensord/bin python-bindings/tensord/*.so
 
 packages:
 	@.ci/install-packages $(PACKAGES)

@@ -1,5 +1,6 @@
 /* `tensord serve`, also as the private server of a client. */
 #include "proto/cli/command.h"
+#include "proto/cli/descriptors.h"
 #include "proto/server/listen.h"
 #include "proto/server/server.h"
 
@@ -121,6 +122,7 @@ static void prepare_process(void) {
     action.sa_handler = reload;
     sigaction(SIGHUP, &action, NULL);
     signal(SIGPIPE, SIG_IGN);
+    td_descriptors_prepare();
     /* Frames come and go by the megabyte, and memory that goes back to the system returns slowly.
      */
     mallopt(M_MMAP_THRESHOLD, 4 << 20);

@@ -94,12 +94,12 @@ static td_status check_handshake(td_client *client, td_error *error) {
         return td_fail(
             error, TD_PERMISSION_DENIED,
             "the server at %s broke off the handshake: server_key is not its public key, "
-            "or it takes no keys",
+            "it takes no keys, or it has no room for a connection",
             client->endpoint);
     if (!strncmp(client->endpoint, "tcp://", 6))
         return td_fail(error, TD_PERMISSION_DENIED,
                        "the server at %s broke off the handshake; it probably needs a key and its "
-                       "own server_key",
+                       "own server_key, or else has no room for a connection",
                        client->endpoint);
     return td_fail(error, TD_CONNECTION_LOST, "the server at %s closed the connection",
                    client->endpoint);

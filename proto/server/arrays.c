@@ -29,6 +29,22 @@ typedef struct td_grant {
     struct td_grant *next_ending;
 } td_grant;
 
+/* The server's tables serve everybody, so only these two allocate on a session's account. */
+static void *allocate_for(const td_session *session, size_t size) {
+    td_account *before = td_account_switch(session->account);
+    void *memory = td_allocate(1, size);
+    td_account_switch(before);
+    return memory;
+}
+
+static td_status alias_for(const td_session *session, const td_resident *array, td_tensor **out,
+                           td_error *error) {
+    td_account *before = td_account_switch(session->account);
+    td_status status = td_tensor_alias(array->litter.tensor, out, error);
+    td_account_switch(before);
+    return status;
+}
+
 static td_status check_count(const td_session *session, td_error *error) {
     if (session->array_count >= session->user->limits.arrays)
         return td_fail(error, TD_LIMIT_EXCEEDED,
@@ -61,7 +77,7 @@ td_status td_array_add(td_session *session, td_tensor *tensor, const td_borrowin
         return loan_ended(error);
     TD_TRY(check_count(session, error));
     TD_TRY(ensure_free_slot(server, error));
-    td_resident *array = td_new(td_resident, 1);
+    td_resident *array = allocate_for(session, sizeof *array);
     if (!array)
         return td_out_of_memory(error);
     *array = (td_resident){{.tensor = tensor},
@@ -181,7 +197,7 @@ td_status td_array_borrow(td_session *session, uint64_t handle, uint32_t mark, t
     td_resident *array;
     TD_TRY(find(session, handle, &array, error));
     TD_TRY(require(handle, TD_CAN_READ, "read", error));
-    TD_TRY(td_tensor_alias(array->litter.tensor, &out->tensor, error));
+    TD_TRY(alias_for(session, array, &out->tensor, error));
     out->capabilities = capabilities_of(handle);
     out->grant = array->source;
     td_tensor_restrict(out->tensor, mark, !(out->capabilities & TD_CAN_WRITE));
@@ -206,7 +222,7 @@ td_status td_array_share(td_session *session, uint64_t handle, bool write, td_to
         TD_TRY(require(handle, TD_CAN_WRITE, "write, or let others write,", error));
     if (!array->loans[write]) {
         TD_TRY(check_count(session, error));
-        td_grant *grant = td_new(td_grant, 1);
+        td_grant *grant = allocate_for(session, sizeof *grant);
         if (!grant)
             return td_out_of_memory(error);
         uint8_t secret[sizeof(td_token) / 2];
@@ -232,7 +248,7 @@ td_status td_array_open(td_session *session, const char *token, uint64_t *handle
         return td_fail(error, TD_STALE_HANDLE,
                        "the token names no array: its lender has revoked or freed it, or has left");
     td_tensor *alias;
-    TD_TRY(td_tensor_alias(grant->lender->litter.tensor, &alias, error));
+    TD_TRY(alias_for(session, grant->lender, &alias, error));
     td_borrowing source = {.capabilities = grant->capabilities, .grant = grant};
     td_status status = td_array_add(session, alias, &source, handle, error);
     if (status != TD_OK)

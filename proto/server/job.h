@@ -7,7 +7,7 @@
 typedef struct td_job_kind {
     /* Without the lock: works for a while, or to the end. */
     td_status (*run)(td_job *job, bool *finished, td_error *error);
-    /* With the lock, after success: gives the session what the job made, and writes the reply. */
+    /* With the lock, after success: gives the session what the job made, and ends the reply. */
     td_status (*answer)(td_job *job, td_writer *reply, td_error *error);
 } td_job_kind;
 
@@ -50,6 +50,7 @@ struct td_job {
     td_hash_text hash;
     const td_device_list *devices;
 
+    td_writer reply; /* started */
     td_result result;
     TD_VECTOR(td_kept) kept;
     struct td_snapshots *snapshots; /* that the result's tensors point into */
@@ -59,6 +60,9 @@ struct td_job {
 
 /* Starts the first worker. More start when there is work for them. */
 TD_MUST_USE td_status td_workers_start(td_server *server, td_error *error);
+
+/* Starts a spare worker if work waits and all are held up. Returns when to call it again. */
+double td_workers_relieve(td_server *server, double now);
 
 /* Without the lock, after all sessions have ended: waits for the jobs and the litter. */
 void td_workers_stop(td_server *server);

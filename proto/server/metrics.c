@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <string.h>
 
-enum { MAX_REQUEST_BYTES = 8 << 10, MAX_UNFINISHED = 64 };
+enum { MAX_REQUEST_BYTES = 8 << 10, MAX_CONNECTIONS = 64 };
 
 static void print_samples(const td_samples *samples, td_text *out) {
     for (size_t i = 0; i < samples->count; i++) {
@@ -44,67 +44,83 @@ static void respond(td_server *server, const char *request, td_text *out) {
 }
 
 /* Sending nothing closes the connection. */
-static void send_to(void *socket, td_bytes peer, const void *data, size_t size) {
-    if (zmq_send(socket, peer.data, peer.size, ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0)
+static void send_to(void *socket, const td_route *peer, const void *data, size_t size) {
+    if (zmq_send(socket, peer->bytes, peer->size, ZMQ_SNDMORE | ZMQ_DONTWAIT) >= 0)
         zmq_send(socket, data, size, ZMQ_DONTWAIT);
 }
 
-static void forget(td_table *requests, td_bytes peer) {
-    td_text *request = td_table_remove(requests, peer.data, peer.size);
-    if (request)
-        td_text_free(request);
-    td_free(request);
+typedef struct connection {
+    td_route peer; /* of size 0 for a free place */
+    uint64_t number;
+    td_text request;
+} connection;
+
+static void forget(connection *c) {
+    td_text_free(&c->request);
+    *c = (connection){0};
 }
 
-/* An empty piece tells of a connection's start or end. */
-static void take_piece(td_server *server, td_table *requests, td_bytes peer, td_bytes piece) {
-    if (piece.size == 0) {
-        forget(requests, peer);
-        return;
+static void hang_up(void *socket, connection *c) {
+    if (c->peer.size)
+        send_to(socket, &c->peer, "", 0);
+    forget(c);
+}
+
+/* The peer's, or else a free place, or else the oldest. */
+static connection *place_for(connection *all, const td_route *peer, bool *known) {
+    connection *oldest = all;
+    for (connection *c = all; c < all + MAX_CONNECTIONS; c++) {
+        *known = c->peer.size == peer->size && !memcmp(c->peer.bytes, peer->bytes, peer->size);
+        if (*known)
+            return c;
+        oldest = c->number < oldest->number ? c : oldest;
     }
-    td_text *kept = td_table_get(requests, peer.data, peer.size), fresh = {0};
-    td_text *request = kept ? kept : &fresh, response = {0};
+    return oldest;
+}
+
+static void take_piece(td_server *server, connection *c, td_bytes piece) {
+    td_text *request = &c->request, response = {0};
     td_text_append(request, piece.data, piece.size);
-    bool sound = !request->failed && request->size <= MAX_REQUEST_BYTES;
-    if (sound && (strstr(request->data, "\n\r\n") || strstr(request->data, "\n\n"))) {
+    if (!request->failed && request->size <= MAX_REQUEST_BYTES) {
+        if (!strstr(request->data, "\n\r\n") && !strstr(request->data, "\n\n"))
+            return;
         respond(server, request->data, &response);
         if (!response.failed)
-            send_to(server->metrics.socket, peer, response.data, response.size);
-    } else if (sound && kept) {
-        return;
-    } else if (sound && requests->count < MAX_UNFINISHED) {
-        kept = td_duplicate(&fresh, sizeof fresh);
-        if (kept && td_table_put(requests, peer.data, peer.size, kept))
-            return;
-        td_free(kept);
+            send_to(server->metrics.socket, &c->peer, response.data, response.size);
     }
-    send_to(server->metrics.socket, peer, "", 0);
     td_text_free(&response);
-    td_text_free(&fresh);
-    forget(requests, peer);
+    hang_up(server->metrics.socket, c);
 }
 
+/* A new connection displaces the oldest, so idle ones cannot use up the server's descriptors. */
 static void *serve_metrics(void *argument) {
     td_server *server = argument;
     void *socket = server->metrics.socket;
-    td_table requests = {0}; /* that are still arriving, by peer */
-    for (;;) {
-        uint8_t peer[256], piece[MAX_REQUEST_BYTES];
-        int peer_size = zmq_recv(socket, peer, sizeof peer, 0);
+    connection all[MAX_CONNECTIONS] = {0};
+    for (uint64_t number = 1;; number++) {
+        td_route peer;
+        uint8_t piece[MAX_REQUEST_BYTES];
+        int peer_size = zmq_recv(socket, peer.bytes, sizeof peer.bytes, 0);
         int size = peer_size < 0 ? -1 : zmq_recv(socket, piece, sizeof piece, 0);
-        if (size >= 0)
-            take_piece(server, &requests, (td_bytes){peer, (size_t)peer_size},
-                       (td_bytes){piece, TD_MIN((size_t)size, sizeof piece)});
-        else if (errno != EINTR)
+        if (size < 0 && errno == EINTR)
+            continue;
+        if (size < 0)
             break;
-    }
-    for (size_t i = 0; i < requests.capacity; i++) {
-        if (requests.entries[i].key) {
-            td_text_free(requests.entries[i].value);
-            td_free(requests.entries[i].value);
+        peer.size = (uint8_t)peer_size;
+        bool known;
+        connection *c = place_for(all, &peer, &known);
+        /* An empty piece tells of a connection's start or end. */
+        if (known && size > 0) {
+            take_piece(server, c, (td_bytes){piece, TD_MIN((size_t)size, sizeof piece)});
+        } else if (known) {
+            forget(c);
+        } else if (size == 0) {
+            hang_up(socket, c);
+            *c = (connection){peer, number};
         }
     }
-    td_table_free(&requests);
+    for (size_t i = 0; i < MAX_CONNECTIONS; i++)
+        forget(&all[i]);
     zmq_close(socket);
     return NULL;
 }

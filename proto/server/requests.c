@@ -71,7 +71,10 @@ static td_status load(td_job *job, td_writer *reply, td_error *error) {
     TD_TRY(td_message_finish(message, error));
     TD_TRY(td_module_hold(job->session, hash, NULL, &instance, error));
     td_put_module(reply, td_instance_module(instance), hash);
-    return TD_OK;
+    td_status status = td_session_charge_reply(job->session, reply, error);
+    if (status != TD_OK)
+        td_module_unhold(job->session, hash);
+    return status;
 }
 
 static td_status unload(td_job *job, td_writer *reply, td_error *error) {
@@ -193,7 +196,11 @@ static td_status open_array(td_job *job, td_writer *reply, td_error *error) {
     td_item array = {TD_ITEM_ARRAY, .array = {info.dtype, info.rank, info.shape,
                                               td_tensor_device(tensor), handle}};
     td_put_result(reply, &(td_result){array}, false);
-    return TD_OK;
+    td_status status = td_session_charge_reply(job->session, reply, error);
+    td_error unused; /* the handle is fresh, so freeing it cannot fail */
+    return status == TD_OK || td_array_free(job->session, handle, &unused) == TD_OK
+               ? status
+               : TD_INTERNAL_ERROR;
 }
 
 static td_status revoke_loans(td_job *job, td_writer *reply, td_error *error) {
@@ -303,9 +310,8 @@ td_status td_server_handle(td_server *server, const td_peer *peer, td_message *m
     job->server = server;
     job->message = *message;
     *message = (td_message){0};
-    td_writer reply = td_writer_start(job->message.id);
-    td_status status = dispatch(job, peer, &reply, error);
-    td_writer_free(&reply);
+    job->reply = td_writer_start(job->message.id);
+    td_status status = dispatch(job, peer, &job->reply, error);
     if (status != TD_OK || !job->kind) {
         td_job_return_arrays(job);
         td_job_clear(job); /* never waits: the session still holds all that the job does */

@@ -8,7 +8,9 @@
 #include <string.h>
 
 enum { LINGER_MILLISECONDS = 100, DRAINED_LINGER_MILLISECONDS = 3000, FRAME_BYTES = 1 << 30 };
-static const double SWEEP_SPACING = 0.005; /* a sweep visits every job, so they are kept apart */
+enum { HANDSHAKE_MILLISECONDS = 10000, KEEPALIVE_SECONDS = 60 };
+/* A sweep visits every job, so they are kept apart, and to a share of the time. */
+static const double SWEEP_SPACING = 0.005, SWEEP_SHARE = 0.2;
 
 td_status td_service_start(td_server *server, td_service *service, int type, const char *endpoint,
                            void *(*run)(void *), td_text *actual, td_error *error) {
@@ -32,12 +34,22 @@ static td_status open_socket(td_server *server, td_error *error) {
     server->context = zmq_ctx_new();
     void *socket = server->socket =
         server->context ? zmq_socket(server->context, ZMQ_ROUTER) : NULL;
-    int yes = 1, linger = LINGER_MILLISECONDS, unread = (int)server->options.unread_replies;
-    int64_t frame_bytes = FRAME_BYTES;
-    if (!socket || zmq_setsockopt(socket, ZMQ_ROUTER_MANDATORY, &yes, sizeof yes) ||
-        zmq_setsockopt(socket, ZMQ_LINGER, &linger, sizeof linger) ||
-        zmq_setsockopt(socket, ZMQ_SNDHWM, &unread, sizeof unread) ||
-        zmq_setsockopt(socket, ZMQ_MAXMSGSIZE, &frame_bytes, sizeof frame_bytes))
+    /* A ROUTER cannot hang up, so it is left to TCP to drop a peer that has vanished or reads
+     * nothing, with the replies queued for it. Heartbeats would also drop one in a large frame. */
+    const int options[][2] = {
+        {ZMQ_ROUTER_MANDATORY, 1},
+        {ZMQ_LINGER, LINGER_MILLISECONDS},
+        {ZMQ_SNDHWM, (int)server->options.unread_replies},
+        {ZMQ_HANDSHAKE_IVL, HANDSHAKE_MILLISECONDS},
+        {ZMQ_TCP_KEEPALIVE, 1},
+        {ZMQ_TCP_KEEPALIVE_IDLE, KEEPALIVE_SECONDS},
+        {ZMQ_TCP_MAXRT, (int)fmin(fmax(server->options.longest_lease, 1) * 1e3, INT32_MAX)},
+    };
+    bool ready =
+        socket && !zmq_setsockopt(socket, ZMQ_MAXMSGSIZE, &(int64_t){FRAME_BYTES}, sizeof(int64_t));
+    for (size_t i = 0; ready && i < TD_COUNT_OF(options); i++)
+        ready = !zmq_setsockopt(socket, options[i][0], &options[i][1], sizeof(int));
+    if (!ready)
         return td_fail(error, TD_IO_ERROR, "cannot make a socket: %s", zmq_strerror(errno));
     return td_bell_attach(&server->bell, socket, error);
 }
@@ -109,16 +121,17 @@ td_status td_server_listen(td_server *server, const char *endpoint, td_text *act
 
 td_status td_server_send(td_server *server, const td_route *route, td_writer *writer,
                          td_error *error) {
-    td_status status = td_writer_check(writer, error);
-    int failure = status == TD_OK ? td_writer_send(writer, server->socket, route) : 0;
+    td_session *session = td_table_get(&server->routes, route->bytes, route->size);
+    td_status status =
+        session ? td_session_charge_reply(session, writer, error) : td_writer_check(writer, error);
     server->counts.sent_bytes += status == TD_OK ? writer->header.size + writer->raw_bytes : 0;
+    int failure = status == TD_OK ? td_writer_send(writer, server->socket, route) : 0;
     td_writer_free(writer);
     if (server->polling)
         td_bell_relay(&server->bell, server->socket);
     if (failure == ENOMEM)
         return td_out_of_memory(error);
-    td_session *session = failure ? td_table_get(&server->routes, route->bytes, route->size) : NULL;
-    if (session)
+    if (failure && session)
         td_session_end(session, "has gone, or reads no replies");
     return status;
 }
@@ -139,21 +152,22 @@ void td_server_send_error(td_server *server, const td_route *route, uint64_t id,
 }
 
 void td_server_sweep_by(td_server *server, double time) {
-    server->next_sweep = fmin(server->next_sweep, time);
+    server->next_sweep = fmin(server->next_sweep, fmax(time, server->sweep_rest));
 }
 
 static void sweep(td_server *server, double now) {
     double next = INFINITY;
     for (td_session *session = LIST_FIRST(&server->sessions), *later; session; session = later) {
         later = LIST_NEXT(session, link);
-        if (session->expiry > now) {
+        if (!td_session_expired(session, now)) {
             next = fmin(next, fmin(session->expiry, td_jobs_sweep(session, now)));
             continue;
         }
         server->counts.expired_leases++;
         td_session_end(session, "let its lease run out");
     }
-    server->next_sweep = fmax(next, now + SWEEP_SPACING);
+    server->sweep_rest = now + fmax(SWEEP_SPACING, (td_now() - now) / SWEEP_SHARE);
+    server->next_sweep = fmax(next, server->sweep_rest);
 }
 
 /* Takes the lock, and returns with it held. */
@@ -219,7 +233,7 @@ void td_server_run(td_server *server) {
         td_peer peer;
         td_message message;
         bool received = td_message_receive(server->socket, &peer.route, &message);
-        double deadline = fmin(server->next_sweep, end);
+        double deadline = fmin(fmin(server->next_sweep, end), td_workers_relieve(server, now));
         server->polling = !received;
         pthread_mutex_unlock(&server->lock);
         if (received) {

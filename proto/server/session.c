@@ -4,6 +4,28 @@
 #include <math.h>
 #include <sodium.h>
 
+enum { SMALL_REPLY_BYTES = 64 << 10, RESERVE_BYTES = 8 << 20 };
+
+/* The last part of a lease counts from when the server sees that the first is over. So a server
+ * that was itself held up has time to read the renewals that are waiting. */
+static const double LAST_PART = 0.25;
+
+static void renew(td_session *session) {
+    session->overdue = false;
+    session->expiry = td_now() + session->lease * (1 - LAST_PART);
+    td_server_sweep_by(session->server, session->expiry);
+}
+
+bool td_session_expired(td_session *session, double now) {
+    if (now < session->expiry)
+        return false;
+    if (session->overdue)
+        return true;
+    session->overdue = true;
+    session->expiry = now + session->lease * LAST_PART;
+    return false;
+}
+
 static td_status admit(td_server *server, const td_user *user, td_error *error) {
     if (!user)
         return td_fail(error, TD_PERMISSION_DENIED, "the server does not allow this key");
@@ -19,6 +41,7 @@ static td_status admit(td_server *server, const td_user *user, td_error *error) 
 static void free_session(td_session *session) {
     if (session->account != session->user->account)
         td_account_close(session->account);
+    td_account_close(session->reserve);
     td_table_free(&session->jobs);
     td_free(session);
 }
@@ -38,7 +61,9 @@ td_status td_session_open(td_server *server, const td_peer *peer, double lease, 
     session->account = user->account
                            ? user->account
                            : td_account_open(server->account, user->limits.memory, "this client");
-    if (!session->account || !td_table_put(&server->routes, route->bytes, route->size, session)) {
+    session->reserve = td_account_open(NULL, RESERVE_BYTES, "this client's unread replies");
+    if (!session->account || !session->reserve ||
+        !td_table_put(&server->routes, route->bytes, route->size, session)) {
         free_session(session);
         return td_out_of_memory(error);
     }
@@ -46,11 +71,10 @@ td_status td_session_open(td_server *server, const td_peer *peer, double lease, 
     session->server = server;
     session->route = *route;
     session->lease = fmin(lease > 0 ? lease : server->options.lease, server->options.longest_lease);
-    session->expiry = td_now() + session->lease;
     TAILQ_INIT(&session->ready);
     LIST_INSERT_HEAD(&server->sessions, session, link);
     user->session_count++;
-    td_server_sweep_by(server, session->expiry);
+    renew(session);
     td_log(&server->options, TD_LOG_INFO, "%s connected", user->name);
     *out = session;
     return TD_OK;
@@ -73,11 +97,20 @@ td_status td_session_find(td_server *server, const td_peer *peer, td_message *me
         return td_fail(error, TD_CONNECTION_LOST,
                        "the server does not know this session: its lease ran out, its key is no "
                        "longer allowed, or the server was restarted; connect again");
-    /* An earlier grace may have put the next sweep later than this. */
-    session->expiry = td_now() + session->lease;
-    td_server_sweep_by(server, session->expiry);
+    renew(session);
     *out = session;
     return TD_OK;
+}
+
+td_status td_session_charge_reply(td_session *session, td_writer *reply, td_error *error) {
+    TD_TRY(td_writer_check(reply, error));
+    if (reply->payer || td_writer_charge(reply, session->account))
+        return TD_OK;
+    /* A client that has no memory left must still be told so, and be able to free some. */
+    td_status refusal = td_out_of_memory(error);
+    if (td_writer_footprint(reply) > SMALL_REPLY_BYTES)
+        return refusal;
+    return td_writer_charge(reply, session->reserve) ? TD_OK : td_out_of_memory(error);
 }
 
 void td_session_end(td_session *session, const char *reason) {

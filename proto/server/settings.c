@@ -206,7 +206,8 @@ static td_status read_line(char *line, void *context, td_error *error) {
         value++;
     }
     if (!equals || !*value)
-        return td_fail(error, TD_INVALID_ARGUMENT, "a line has the form `name = value`");
+        return td_fail(error, TD_INVALID_ARGUMENT, "a line has the form `name = value`%s",
+                       equals ? ", and this one has no value" : "");
     *equals = 0;
     const char *name = td_trim(line);
     if (strcasecmp(name, "version") != 0)

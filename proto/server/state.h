@@ -29,10 +29,12 @@ typedef struct td_session {
     td_server *server;
     td_user *user;
     td_account *account; /* its key's, or else its own */
+    td_account *reserve; /* for small replies, when that is full */
     td_route route;
     uint8_t secret[TD_WIRE_SESSION_BYTES];
-    double lease, expiry;
-    bool ended; /* it is freed with its last job */
+    double lease, expiry; /* the latter ends the first part of the lease, or else the last */
+    bool overdue;         /* it is in the last part */
+    bool ended;           /* it is freed with its last job */
 
     td_table modules; /* hash to td_holding */
     LIST_HEAD(, td_resident) arrays;
@@ -85,6 +87,7 @@ struct td_server {
     pthread_mutex_t lock;
     bool polling;      /* the reading thread waits for the bell */
     double next_sweep; /* for leases and deadlines */
+    double sweep_rest; /* there is none before this time */
 
     bool draining;
     size_t job_count;
@@ -103,7 +106,10 @@ struct td_server {
     TAILQ_HEAD(, td_session) turns; /* of those with a job that may run now */
     SLIST_HEAD(, td_litter) litter;
     struct td_worker *workers, *idle;
-    size_t worker_count, max_workers, max_running;
+    size_t worker_count, usual_workers, max_workers, max_running;
+    double last_start; /* of a turn, or of a worker */
+    double last_trim;  /* of the heap */
+    bool watched;      /* the reading thread will call td_workers_relieve without being asked */
     bool retiring;
 };
 
@@ -113,7 +119,8 @@ struct td_server {
 void td_server_sweep_by(td_server *server, double time);
 
 /* These two send to a peer without waiting, and end its session if it is gone or reads nothing.
- * The first frees the writer, and fails only for a message that cannot be sent to anyone. */
+ * The first frees the writer, and fails only for a message that is unsound or cannot be paid for.
+ */
 TD_MUST_USE td_status td_server_send(td_server *server, const td_route *route, td_writer *writer,
                                      td_error *error);
 void td_server_send_error(td_server *server, const td_route *route, uint64_t id,
@@ -160,6 +167,13 @@ TD_MUST_USE td_status td_session_open(td_server *server, const td_peer *peer, do
 /* Checks the message's secret, and renews the lease. */
 TD_MUST_USE td_status td_session_find(td_server *server, const td_peer *peer, td_message *message,
                                       td_session **out, td_error *error);
+
+/* Whether the whole lease has run out. Call it at `expiry`, which it may move. */
+bool td_session_expired(td_session *session, double now);
+
+/* Checks a finished reply, and charges it to the session until it has left. Repeatable. */
+TD_MUST_USE td_status td_session_charge_reply(td_session *session, td_writer *reply,
+                                              td_error *error);
 
 /* Cancels its jobs and lets go of all that it holds. Unless it has jobs, it is freed. `reason` is
  * for the log. */

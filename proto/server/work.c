@@ -15,6 +15,19 @@ enum {
 
 /* ---- Calls ---- */
 
+static void write_result(td_job *job) {
+    td_account *account = td_account_switch(NULL); /* a reply is charged when it is whole */
+    job->reply.loan = td_result_loan(job);
+    td_put_result(&job->reply, &job->result, job->options.report);
+    td_account_switch(account);
+}
+
+/* A long reply is better written without the lock, but handles are issued under it. */
+static void write_result_early(td_job *job) {
+    if (job->kept.count == 0)
+        write_result(job);
+}
+
 static bool has_tensors(const td_signature *signature) {
     for (uint32_t i = 0; i < signature->parameter_count; i++)
         if (signature->parameters[i].type->holds_tensor)
@@ -47,6 +60,8 @@ bool td_call_attempt(td_job *job, const td_module *module) {
         td_value_release(signature->returns, result);
     }
     td_call_destroy(call);
+    if (done)
+        write_result_early(job);
     return done;
 }
 
@@ -117,9 +132,11 @@ static td_status run_call(td_job *job, bool *finished, td_error *error) {
     uint64_t before = td_bytes_transferred();
     td_status status = td_result_export(job, signature->returns, result, RESULT_BYTES, error);
     td_value_release(signature->returns, result);
-    return status == TD_OK && job->options.report
-               ? keep_report(job, td_bytes_transferred() - before, error)
-               : status;
+    TD_TRY(status);
+    if (job->options.report)
+        TD_TRY(keep_report(job, td_bytes_transferred() - before, error));
+    write_result_early(job);
+    return TD_OK;
 }
 
 static td_status answer_result(td_job *job, td_writer *reply, td_error *error) {
@@ -132,11 +149,10 @@ static td_status answer_result(td_job *job, td_writer *reply, td_error *error) {
         if (status == TD_OK)
             job->kept.items[added++].tensor = NULL;
     }
-    if (status == TD_OK) {
-        reply->loan = td_result_loan(job);
-        td_put_result(reply, &job->result, job->options.report);
-        status = td_writer_check(reply, error);
-    }
+    if (status == TD_OK && added > 0)
+        write_result(job);
+    if (status == TD_OK)
+        status = td_session_charge_reply(job->session, reply, error);
     td_error unused; /* the handles are fresh, so freeing them cannot fail */
     while (status != TD_OK && added > 0)
         if (td_array_free(job->session, job->kept.items[--added].item->array.handle, &unused))
@@ -161,7 +177,9 @@ static td_status run_upload(td_job *job, bool *finished, td_error *error) {
 
 static td_status run_download(td_job *job, bool *finished, td_error *error) {
     *finished = true;
-    return td_tensor_export(job, job->borrowed.items[0]->tensor, &job->result.value, error);
+    TD_TRY(td_tensor_export(job, job->borrowed.items[0]->tensor, &job->result.value, error));
+    write_result_early(job);
+    return TD_OK;
 }
 
 const td_job_kind td_upload_job = {run_upload, answer_result};
@@ -186,18 +204,17 @@ static td_status run_load(td_job *job, bool *finished, td_error *error) {
     td_module *module;
     TD_TRY(td_module_adopt(bytes, job->upload.size, &module, error));
     td_status status = td_instance_create(job->server->engine, module, &job->instance, error);
+    td_account *account = td_account_switch(NULL);
+    td_put_module(&job->reply, module, job->hash.text);
+    td_account_switch(account);
     td_module_release(module);
     return status;
 }
 
 static td_status answer_load(td_job *job, td_writer *reply, td_error *error) {
     td_instance *instance;
-    TD_TRY(td_module_hold(job->session, job->hash.text, &job->instance, &instance, error));
-    td_put_module(reply, td_instance_module(instance), job->hash.text);
-    td_status status = td_writer_check(reply, error);
-    if (status != TD_OK)
-        td_module_unhold(job->session, job->hash.text);
-    return status;
+    TD_TRY(td_session_charge_reply(job->session, reply, error));
+    return td_module_hold(job->session, job->hash.text, &job->instance, &instance, error);
 }
 
 const td_job_kind td_load_job = {run_load, answer_load};

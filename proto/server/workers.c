@@ -1,15 +1,19 @@
 /* The pool of workers, and whose job runs next.
  *
- * Sessions take turns, and so do the jobs of one session. A job can hold its worker for long, while
- * a device compiles or computes, so there are more workers than cores and no session gets them all.
+ * Sessions take turns, and so do the jobs of one session. A turn can hold its worker for any length
+ * of time, while a module is verified or a device compiles or computes. When that stops the queue,
+ * spare workers start, and the system shares out the cores.
  * A worker sends its own reply, which saves waking the reading thread. */
 #include "proto/server/job.h"
 
+#include <malloc.h>
 #include <math.h>
 #include <sched.h>
 #include <string.h>
 
-enum { SHARES = 4 }; /* it takes this many sessions to occupy every worker */
+/* It takes this many sessions to occupy the usual workers, and the spare ones too. */
+enum { USUAL_SHARES = 4, MOST_SHARES = 256 };
+static const double STALL_SECONDS = 0.004, TRIM_SECONDS = 2;
 
 typedef struct td_worker {
     td_server *server;
@@ -27,6 +31,7 @@ static int hire(td_server *server) {
     pthread_cond_init(&worker->wake, NULL);
     int failure = pthread_create(&worker->thread, NULL, work, worker);
     server->worker_count += !failure;
+    server->last_start = td_now();
     return failure;
 }
 
@@ -37,9 +42,23 @@ static void wake_one(td_server *server) {
         server->idle = worker->next_idle;
         worker->asleep = false;
         pthread_cond_signal(&worker->wake);
-    } else if (server->worker_count < server->max_workers && !server->retiring) {
-        hire(server); /* if that fails, those there are get round to it */
+    } else if (server->retiring) {
+        return;
+    } else if ((server->worker_count >= server->usual_workers || hire(server)) && server->polling &&
+               !server->watched) {
+        server->watched = true;
+        td_bell_ring(&server->bell);
     }
+}
+
+double td_workers_relieve(td_server *server, double now) {
+    bool waiting = !TAILQ_EMPTY(&server->turns) || !SLIST_EMPTY(&server->litter);
+    server->watched = waiting && !server->idle && server->worker_count < server->max_workers;
+    if (!server->watched)
+        return INFINITY;
+    if (now >= server->last_start + STALL_SECONDS)
+        hire(server); /* if that fails, it is tried again */
+    return server->last_start + STALL_SECONDS;
 }
 
 /* True if the session now waits for a worker. */
@@ -119,7 +138,7 @@ td_status td_job_submit(td_job *job, td_error *error) {
         return td_fail(error, TD_LIMIT_EXCEEDED,
                        "this client has %zu unfinished requests, which is the limit",
                        session->jobs.count);
-    job->deposit = sizeof *job + job->message.bytes + job->message.arena.used;
+    job->deposit = sizeof *job + td_message_footprint(&job->message);
     if (!td_account_charge(session->account, job->deposit))
         return td_out_of_memory(error);
     if (!claim_storages(job) || !td_table_put(&session->jobs, &id, sizeof id, job)) {
@@ -152,6 +171,7 @@ void td_job_return_arrays(td_job *job) {
 
 void td_job_clear(td_job *job) {
     end_task(job);
+    td_writer_free(&job->reply);
     for (size_t i = 0; i < job->borrowed.count; i++)
         td_tensor_release(job->borrowed.items[i]->tensor);
     for (size_t i = 0; i < job->kept.count; i++)
@@ -164,12 +184,8 @@ void td_job_clear(td_job *job) {
 }
 
 static td_status answer(td_job *job, td_error *error) {
-    td_writer reply = td_writer_start(job->message.id);
-    td_status status = job->kind->answer(job, &reply, error);
-    if (status == TD_OK)
-        return td_server_send(job->server, &job->session->route, &reply, error);
-    td_writer_free(&reply);
-    return status;
+    TD_TRY(job->kind->answer(job, &job->reply, error));
+    return td_server_send(job->server, &job->session->route, &job->reply, error);
 }
 
 static void finish(td_job *job, td_status status, td_error *error) {
@@ -206,6 +222,7 @@ static void run_next(td_server *server) {
     session->has_turn = false;
     session->running++;
     job->state = TD_JOB_RUNNING;
+    double start = server->last_start = td_now();
     offer_turn(session);
     if (!TAILQ_EMPTY(&server->turns))
         wake_one(server);
@@ -213,7 +230,6 @@ static void run_next(td_server *server) {
 
     td_error error;
     bool finished = false;
-    double start = td_now();
     /* The message's tensors are about to move into memory that is charged in its turn. */
     size_t moving = TD_MIN(job->message.bytes, job->deposit);
     td_account_refund(session->account, moving);
@@ -261,6 +277,16 @@ static void clear_litter(td_server *server) {
     pthread_mutex_lock(&server->lock);
 }
 
+/* Left alone, each of the allocator's arenas keeps the most that it ever held. */
+static void trim_heap(td_server *server) {
+    server->last_trim = server->last_start;
+    if (!TAILQ_EMPTY(&server->turns))
+        wake_one(server);
+    pthread_mutex_unlock(&server->lock);
+    malloc_trim(0);
+    pthread_mutex_lock(&server->lock);
+}
+
 static void *work(void *argument) {
     td_worker *worker = argument;
     td_server *server = worker->server;
@@ -268,6 +294,8 @@ static void *work(void *argument) {
     for (;;) {
         if (!SLIST_EMPTY(&server->litter)) {
             clear_litter(server);
+        } else if (server->last_start > server->last_trim + TRIM_SECONDS) {
+            trim_heap(server);
         } else if (!TAILQ_EMPTY(&server->turns)) {
             run_next(server);
         } else if (server->retiring) {
@@ -287,7 +315,8 @@ td_status td_workers_start(td_server *server, td_error *error) {
     cpu_set_t cores;
     int count = sched_getaffinity(0, sizeof cores, &cores) ? 1 : CPU_COUNT(&cores);
     server->max_running = (size_t)count + 1;
-    server->max_workers = SHARES * server->max_running;
+    server->usual_workers = USUAL_SHARES * server->max_running;
+    server->max_workers = MOST_SHARES * server->max_running;
     server->workers = td_new(td_worker, server->max_workers);
     if (!server->workers)
         return td_out_of_memory(error);

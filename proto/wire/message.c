@@ -55,6 +55,24 @@ static void drop_frame(zmq_msg_t *frame) {
     zmq_msg_init(frame);
 }
 
+/* A small frame points into one of ZeroMQ's receive buffers, and keeps all of that alive. */
+static void detach_small_frames(td_frames *frames) {
+    enum { INLINE_BYTES = 32, RECEIVE_BUFFER_BYTES = 8192 };
+    for (size_t i = 1; i < frames->count; i++) {
+        zmq_msg_t *frame = &frames->items[i], copy;
+        size_t size = zmq_msg_size(frame);
+        if (size <= INLINE_BYTES || size > RECEIVE_BUFFER_BYTES || zmq_msg_init_size(&copy, size))
+            continue;
+        memcpy(zmq_msg_data(&copy), zmq_msg_data(frame), size);
+        zmq_msg_move(frame, &copy);
+    }
+}
+
+size_t td_message_footprint(const td_message *message) {
+    return message->bytes + message->frames.capacity * TD_WIRE_FRAME_OVERHEAD +
+           message->arena.used + message->arena.room;
+}
+
 td_status td_message_open(td_message *message, td_error *error) {
     if (message->frames.count == 0) {
         td_message_reject(message, TD_PROTOCOL_ERROR, "the message has no header");
@@ -64,6 +82,7 @@ td_status td_message_open(td_message *message, td_error *error) {
     td_bytes bytes = {zmq_msg_data(frame), zmq_msg_size(frame)};
     TD_TRY(td_datum_decode(bytes, &message->arena, &message->header, error));
     drop_frame(frame);
+    detach_small_frames(&message->frames);
     if (message->header.kind != TD_DATUM_MAP)
         return td_fail(error, TD_PROTOCOL_ERROR, "the header must be a map");
     message->id = td_get_count(message, &message->header, "id");

@@ -7,6 +7,7 @@
 #include <zmq.h>
 
 enum { TD_WIRE_VERSION = 1, TD_WIRE_MAX_FRAMES = 1 << 20, TD_WIRE_SESSION_BYTES = 16 };
+enum { TD_WIRE_FRAME_OVERHEAD = 2 * sizeof(zmq_msg_t) }; /* its place in a queue, and its block */
 
 typedef TD_VECTOR(zmq_msg_t) td_frames;
 void td_frames_free(td_frames *frames);
@@ -33,6 +34,9 @@ bool td_message_receive(void *socket, td_route *route, td_message *out);
 
 /* Decodes the header and checks its version. Sets the id even on failure, if there is one. */
 TD_MUST_USE td_status td_message_open(td_message *message, td_error *error);
+
+/* The memory that an opened message takes, of which `bytes` are a part. */
+size_t td_message_footprint(const td_message *message);
 
 void td_message_free(td_message *message);
 

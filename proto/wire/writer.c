@@ -8,6 +8,10 @@
 #include <msgpack.h>
 #include <string.h>
 
+#ifdef __SANITIZE_THREAD__
+#include <sanitizer/tsan_interface.h>
+#endif
+
 enum {
     CHUNK_BYTES = 1 << 20,  /* a receiver recycles memory of this size, but not much larger */
     COPIED_BYTES = 8 << 10, /* up to here, copying costs less than lending */
@@ -109,6 +113,9 @@ void td_put_close(td_writer *writer, size_t outer) {
 
 static void return_frame(void *data, void *loan) {
     (void)data;
+#ifdef __SANITIZE_THREAD__
+    __tsan_acquire(&((td_loan *)loan)->references); /* it came through ZeroMQ's queue, unseen */
+#endif
     td_loan_release(loan);
 }
 
@@ -124,6 +131,7 @@ static bool add_frame(td_writer *writer, const uint8_t *data, size_t size) {
         if (zmq_msg_init_size(frame, size))
             return false;
         memcpy(zmq_msg_data(frame), data, size);
+        writer->copied_bytes += size;
     }
     writer->frames.count++;
     return true;
@@ -156,6 +164,49 @@ td_status td_writer_check(const td_writer *writer, td_error *error) {
     return TD_OK;
 }
 
+size_t td_writer_footprint(const td_writer *writer) {
+    return writer->header.capacity + writer->copied_bytes +
+           (writer->frames.count + 2) * TD_WIRE_FRAME_OVERHEAD;
+}
+
+bool td_writer_charge(td_writer *writer, td_account *account) {
+    bool paid = td_account_charge(account, td_writer_footprint(writer));
+    writer->payer = paid ? account : NULL;
+    return paid;
+}
+
+typedef struct charged_header {
+    td_loan loan;
+    td_text text;
+    td_account *payer;
+    size_t charge;
+} charged_header;
+
+static void end_header(td_loan *loan) {
+    charged_header *header = (charged_header *)loan;
+    td_text_free(&header->text);
+    td_account_refund(header->payer, header->charge);
+    td_free(header);
+}
+
+/* A header that is paid for passes to the frame, with its charge. */
+static bool frame_header(td_writer *writer, zmq_msg_t *out) {
+    td_text text = writer->header;
+    if (!writer->payer)
+        return !zmq_msg_init_size(out, text.size) &&
+               memcpy(zmq_msg_data(out), text.data, text.size);
+    charged_header *header = td_new(charged_header, 1);
+    if (!header || zmq_msg_init_data(out, text.data, text.size, return_frame, header)) {
+        td_free(header);
+        return false;
+    }
+    *header = (charged_header){{0, end_header}, text, writer->payer, td_writer_footprint(writer)};
+    header->loan.references++; /* the frame's, counted as for any other */
+    writer->header = (td_text){0};
+    writer->payer = NULL;
+    return true;
+}
+
 static int send_frame(void *socket, zmq_msg_t *frame, bool more) {
     while (zmq_msg_send(frame, socket, ZMQ_DONTWAIT | (more ? ZMQ_SNDMORE : 0)) < 0)
         if (errno != EINTR)
@@ -167,9 +218,8 @@ int td_writer_send(td_writer *writer, void *socket, const td_route *route) {
     /* All that can run out of memory comes first, so that no message is left half sent. */
     size_t count = writer->frames.count;
     zmq_msg_t header, address;
-    if (zmq_msg_init_size(&header, writer->header.size))
+    if (!frame_header(writer, &header))
         return ENOMEM;
-    memcpy(zmq_msg_data(&header), writer->header.data, writer->header.size);
     int failure = route && zmq_msg_init_size(&address, route->size) ? ENOMEM : 0;
     if (route && !failure) {
         memcpy(zmq_msg_data(&address), route->bytes, route->size);
@@ -185,6 +235,8 @@ int td_writer_send(td_writer *writer, void *socket, const td_route *route) {
 }
 
 void td_writer_free(td_writer *writer) {
+    td_account_refund(writer->payer, td_writer_footprint(writer));
+    writer->payer = NULL;
     td_text_free(&writer->header);
     td_frames_free(&writer->frames);
 }

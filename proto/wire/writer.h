@@ -3,6 +3,7 @@
 #define TD_WIRE_WRITER_H
 
 #include "proto/wire/message.h"
+#include "runtime/base/account.h"
 #include "runtime/base/text.h"
 
 #include <stdatomic.h>
@@ -20,6 +21,8 @@ typedef struct td_writer {
     td_frames frames;
     td_loan *loan;         /* of all the raw bytes; while NULL they are copied */
     size_t raw_bytes;      /* in the frames */
+    size_t copied_bytes;   /* those of them that are not lent */
+    td_account *payer;     /* see td_writer_charge */
     size_t value_count;    /* in the header */
     size_t map;            /* the offset of the innermost open map */
     bool describes_arrays; /* as replies do; a request gives only their handles */
@@ -31,7 +34,15 @@ td_writer td_writer_start(uint64_t id);
 /* Fails if the message is incomplete, or is one that its reader would refuse. */
 TD_MUST_USE td_status td_writer_check(const td_writer *writer, td_error *error);
 
-/* Sends a checked message without waiting. Returns 0 or an errno. `route` is as for receiving. */
+/* The memory that the message takes, but for what is lent to it. */
+size_t td_writer_footprint(const td_writer *writer);
+
+/* Charges that to the account, once nothing more will be added, until ZeroMQ has sent the header or
+ * the writer is freed unsent. False if the account refuses. */
+TD_MUST_USE bool td_writer_charge(td_writer *writer, td_account *account);
+
+/* Sends a checked message without waiting, after which the writer can only be freed. Returns 0 or
+ * an errno. `route` is as for receiving. */
 int td_writer_send(td_writer *writer, void *socket, const td_route *route);
 
 void td_writer_free(td_writer *writer);

@@ -66,7 +66,7 @@ fixture *fixture_start(td_server_options options) {
     assert_non_null(mkdtemp(f->folder));
     char endpoint[64];
     snprintf(endpoint, sizeof endpoint, "ipc://%s/socket", f->folder);
-    options.threads = 1;
+    options.threads = 2;
     options.insecure = true;
     options.log_level = TD_LOG_ERROR;
     OK(td_server_create(&options, &f->server, &error));

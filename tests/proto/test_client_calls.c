@@ -82,6 +82,10 @@ static void errors_name_their_cause(void **state) {
     assert_int_equal(error.fault, TD_FAULT_ZERO_DIVISION);
     FAILS(finish(submit(p, "nothing", NO_ARGUMENTS, (td_request_options){"abacus"}), NULL),
           TD_NOT_FOUND, "abacus");
+    td_request *request;
+    td_item unknown = {TD_ITEM_TENSOR, .tensor = {TD_DTYPE_COUNT, 0, NULL, six}};
+    FAILS(td_client_upload(p->client, &unknown, NULL, &request, &error), TD_INVALID_ARGUMENT,
+          "no element type");
     td_remote_module *module;
     FAILS(td_client_load(p->client, "junk", 4, &module, &error), TD_VERIFY_ERROR, "");
     OK(finish(submit(p, "nothing", NO_ARGUMENTS, plain), NULL));

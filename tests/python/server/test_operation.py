@@ -14,7 +14,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import tensord as td
-from serving import eventually
+from serving import FUNCTIONS, eventually
 
 ROOT = Path(__file__).parents[3]
 
@@ -45,6 +45,22 @@ def test_typed_files_may_come_from_any_editor(team):
         path.write_bytes(b"\xef\xbb\xbf# note\r\n\r\n" + path.read_bytes().rstrip())
     team.start("\tTotal-Memory\t=\t'2 gib'   # enough\r", "version = 1")
     assert team.connect("alice").status()["memory_limit_bytes"] == 2 << 30
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_typed_files_may_be_utf16_and_have_no_break_spaces(team, encoding):
+    def save(name, text):
+        (team.folder / name).write_text("\ufeff" + text.replace(" ", "\xa0"), encoding)
+        return team.folder / name
+
+    for name in ("allowed", "server.pub", "alice.key"):
+        save(name, (team.folder / name).read_text())
+    team.start("total_memory =\xa02\xa0GiB")
+    alice = team.connect("alice")
+    assert alice.status()["memory_limit_bytes"] == 2 << 30
+    source = save("m.vasm", '.func f() -> str\n.reg s: str\nLoadK s, "é😀"\nRet s\n.end\n')
+    assert team.run("asm", source, "-o", team.folder / "m.vbc").returncode == 0
+    assert alice.load(source)["f"]() == alice.load(team.folder / "m.vbc")["f"]() == "é😀"
 
 
 def test_the_documentation_has_every_setting_and_figure(client):
@@ -141,3 +157,10 @@ def test_an_endless_call_ends_with_the_drain_or_a_second_signal(team, drain, sig
         eventually(lambda: "shutting down" in team.log())
     assert team.process.wait(60) == 0
     assert isinstance(endless.exception(), td.ConnectionLost)
+
+
+@pytest.mark.parametrize("device", ["cpu", "opencl", "vulkan"])
+def test_a_step_shorter_than_a_timer_tick_has_a_finite_time(client, device):
+    scale = client.load(FUNCTIONS)["scale"].options(device=device, strict=True)
+    report = scale.explain(np.ones((1, 3), np.float32), 2)
+    assert 0 <= report.steps[0].seconds <= report.seconds < float("inf")
