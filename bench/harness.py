@@ -59,6 +59,28 @@ class Outcome:
     failures: list[str]
 
 
+@dataclass(frozen=True)
+class Figure:
+    """A measurement that has no peer. If it has a target, it must stay below that."""
+
+    name: str
+    value: float
+    unit: str = ""
+    below: float | None = None
+
+    @property
+    def missed(self) -> bool:
+        return self.below is not None and not self.value < self.below
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`run` takes the seconds that a trial of endurance should last."""
+
+    name: str
+    run: Callable[[float], Sequence[Figure]]
+
+
 def take_turn(entry: Entry) -> list[float]:
     entry.run()  # The others have had the caches.
     times: list[float] = []

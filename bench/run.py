@@ -1,4 +1,4 @@
-"""Holds the contests between tensord and its peers. Exits with 1 if a target is missed."""
+"""Holds the contests with peers, and the trials. Exits with 1 if a target is missed."""
 
 import argparse
 import dataclasses
@@ -13,15 +13,16 @@ import sys
 from pathlib import Path
 
 import contests
-from harness import THREADS, Contest, Timing, hold
+from harness import THREADS, Contest, Figure, Outcome, Timing, Trial, hold
 
 
-def find_contests() -> dict[str, Contest]:
-    return {
-        f"{module.name}/{contest.name}": contest
-        for module in pkgutil.iter_modules(contests.__path__)
-        for contest in importlib.import_module(f"contests.{module.name}").CONTESTS
-    }
+def find_events() -> dict[str, Contest | Trial]:
+    found = {}
+    for info in pkgutil.iter_modules(contests.__path__):
+        module = importlib.import_module(f"contests.{info.name}")
+        for event in [*getattr(module, "CONTESTS", ()), *getattr(module, "TRIALS", ())]:
+            found[f"{info.name}/{event.name}"] = event
+    return found
 
 
 def describe_machine() -> dict[str, str]:
@@ -43,23 +44,7 @@ def spell(timing: Timing) -> str:
     return f"{timing.median * 1e3:9.2f} ({timing.low * 1e3:.2f} to {timing.high * 1e3:.2f})"
 
 
-def main() -> int:
-    # They pin OpenBLAS to an older core. Each contestant's process inherits this environment.
-    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
-        os.environ.pop(name, None)
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*", help="hold only contests with one of these in the name")
-    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
-    arguments = parser.parse_args()
-    known = find_contests()
-    chosen = [c for name, c in known.items() if any(w in name for w in arguments.words or [""])]
-    if not chosen:
-        parser.error(f"no such contest; there are: {', '.join(known)}")
-
-    machine = describe_machine()
-    for key, value in machine.items():
-        print(f"{key:<11} {value}")
+def hold_contests(chosen: list[Contest]) -> list[Outcome]:
     print("\nMilliseconds: the median and the quartiles. The ratio is the peer's time over ours.")
     print(f"{'':<24}{'ratio':>6}{'tensord':>10}")
     outcomes = []
@@ -72,10 +57,45 @@ def main() -> int:
             *(f"  FAILED: {failure}\n" for failure in outcome.failures), sep="", end="", flush=True
         )
     print(f"{'geometric mean':<24}{statistics.geometric_mean(o.ratio for o in outcomes):6.2f}")
+    return outcomes
+
+
+def run_trial(trial: Trial, seconds: float) -> list[Figure]:
+    print(f"\n{trial.name}", flush=True)
+    figures = list(trial.run(seconds))
+    for figure in figures:
+        target = "" if figure.below is None else f"must be below {figure.below:g}"
+        line = f"  {figure.name:<44}{round(figure.value, 2):>10} {figure.unit:<5}{target}"
+        print(line.rstrip() + ("  FAILED" if figure.missed else ""), flush=True)
+    return figures
+
+
+def main() -> int:
+    # They pin OpenBLAS to an older core. Each contestant's process inherits this environment.
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        os.environ.pop(name, None)
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only what has one of these in its name")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
+    parser.add_argument("--seconds", type=float, default=300, help="how long the soak lasts")
+    arguments = parser.parse_args()
+    known = find_events()
+    chosen = [c for name, c in known.items() if any(w in name for w in arguments.words or [""])]
+    if not chosen:
+        parser.error(f"no such contest or trial; there are: {', '.join(known)}")
+
+    machine = describe_machine()
+    for key, value in machine.items():
+        print(f"{key:<11} {value}")
+    held = [event for event in chosen if isinstance(event, Contest)]
+    outcomes = hold_contests(held) if held else []
+    trials = {t.name: run_trial(t, arguments.seconds) for t in chosen if isinstance(t, Trial)}
     if arguments.json:
-        figures = {"machine": machine, "contests": [dataclasses.asdict(o) for o in outcomes]}
-        arguments.json.write_text(json.dumps(figures, indent=2) + "\n")
-    return int(any(outcome.failures for outcome in outcomes))
+        figures = {"machine": machine, "contests": outcomes, "trials": trials}
+        arguments.json.write_text(json.dumps(figures, indent=2, default=dataclasses.asdict) + "\n")
+    missed = any(figure.missed for figures in trials.values() for figure in figures)
+    return int(missed or any(outcome.failures for outcome in outcomes))
 
 
 if __name__ == "__main__":
