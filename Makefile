@@ -74,7 +74,8 @@ bench: build .venv/bench-ready
 	$(if $(CONTESTS),,$(BIN)/python bench/shapes.py)
 
 clean:
-	rm -rf build build-sanitized build-threads .venv python-bindings/tensord/bin python-bindings/tensord/*.so
+	rm -rf build build-sanitized build-threads .venv
+	rm -rf python-bindings/tensord/bin python-bindings/tensord/*.so
 
 packages:
 	@.ci/install-packages $(PACKAGES)

@@ -320,7 +320,9 @@ td_status td_workers_start(td_server *server, td_error *error) {
     server->workers = td_new(td_worker, server->max_workers);
     if (!server->workers)
         return td_out_of_memory(error);
+    pthread_mutex_lock(&server->lock);
     int failure = hire(server);
+    pthread_mutex_unlock(&server->lock);
     return failure
                ? td_fail(error, TD_LIMIT_EXCEEDED, "cannot start a thread: %s", strerror(failure))
                : TD_OK;
