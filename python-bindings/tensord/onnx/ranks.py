@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from tensord.errors import Unsupported
+from onnx.shape_inference import InferenceError
+
+from tensord.errors import Unsupported, VerifyError
 from tensord.onnx import narrow, values
 from tensord.onnx.values import Value
 from tensord.symbolic import scalars
@@ -15,7 +17,7 @@ Inputs = list[Value | None]
 Lowering = Callable[[Inputs], Sequence[Value | None]]
 
 # What an operator raises when a node's inputs or attributes make no sense.
-DEFECTS = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError)
+DEFECTS = (ValueError, TypeError, LookupError, ArithmeticError, AttributeError, InferenceError)
 # Each such input multiplies the node's code by the number of ranks.
 _MOST_INPUTS = 2
 
@@ -53,7 +55,7 @@ def _by_cases(lower: Lowering, inputs: Inputs, x: Tensor, spare: int) -> Sequenc
         mark = code().mark()
         try:
             case(number)
-        except (Unsupported, *DEFECTS):
+        except (Unsupported, VerifyError, *DEFECTS):
             return False
         finally:
             code().rewind(mark)

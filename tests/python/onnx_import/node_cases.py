@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,11 @@ def cases():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return collect_testcases(None)
+
+
+def refusals():
+    lines = Path(__file__).with_name("refusals.txt").read_text().splitlines()
+    return {line for line in lines if line and not line.startswith("#")}
 
 
 def simple_cases():

@@ -74,6 +74,34 @@ def test_branches_may_give_different_ranks(client):
     compare(client, model, [noise(2, 2, 1), noise(3, 2, 1)], [noise(1, 2, 4), noise(3, 2, 1)])
 
 
+def test_a_node_has_code_for_each_rank_that_the_data_may_give(client):
+    model = parse("""
+    g (float[n] x, int64[k] sizes, int64[j] from, int64[j] to) => (float[] y) {
+        shaped = Reshape(x, sizes)
+        cut = Slice(shaped, from, to)
+        pooled = GlobalAveragePool(cut)
+        y = Hardmax<axis = 1>(pooled)
+    }""")
+    model.graph.output[0].type.tensor_type.ClearField("shape")
+    calls = [ints(2, 3, 4), ints(1), ints(2)], [ints(1, 4, 2, 3), ints(0, 1), ints(1, 3)]
+    compare(client, model, *([noise(24), *call] for call in calls))
+
+
+def test_scan_of_opset_8_stops_each_sample_at_its_length(client):
+    model = parse(
+        """g (int64[b] n, float[b, 2] start, float[b, t, 2] x)
+        => (float[b, 2] end, float[b, t, 2] y) {
+        end, y = Scan(n, start, x) <num_scan_inputs = 1,
+            body = b (float[2] s, float[2] item) => (float[2] next, float[2] out) {
+                next = Add(s, item)
+                out = Identity(next)
+            }>
+        }""",
+        8,
+    )
+    compare(client, model, [ints(3, 1), noise(2, 2), noise(2, 3, 2)])
+
+
 def test_a_loop_may_grow_and_swap_its_state_and_stop_by_the_data(client):
     model = parse("""
     g (float[2] x, int64 most, float limit) => (float[n] grown, float[m] other, float[k] totals) {

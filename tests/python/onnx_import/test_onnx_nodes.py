@@ -8,7 +8,7 @@ from pathlib import Path
 import node_cases
 import onnx
 import pytest
-from node_cases import cases, name_of, outcomes, passes_on_onnx_runtime
+from node_cases import cases, name_of, outcomes, passes_on_onnx_runtime, refusals
 
 DEVICES = "cpu", "opencl", "vulkan"
 PAGE = Path(__file__).parents[3] / "docs" / "onnx-operators.md"
@@ -32,11 +32,6 @@ pytestmark = pytest.mark.xdist_group("onnx_nodes")
 @pytest.fixture(scope="module")
 def results(client):
     return functools.cache(lambda device: outcomes(client, cases(), device))
-
-
-def refusals():
-    lines = Path(__file__).with_name("refusals.txt").read_text().splitlines()
-    return {line for line in lines if line and not line.startswith("#")}
 
 
 def is_float32(case):

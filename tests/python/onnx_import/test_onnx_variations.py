@@ -5,7 +5,14 @@ import dataclasses
 import onnx
 import pytest
 from graphs import reference
-from node_cases import as_bytecode_has_it, cases, outcomes, passes_on_onnx_runtime
+from node_cases import (
+    as_bytecode_has_it,
+    cases,
+    name_of,
+    outcomes,
+    passes_on_onnx_runtime,
+    refusals,
+)
 from onnx import numpy_helper
 
 pytestmark = pytest.mark.xdist_group("onnx_nodes")
@@ -110,7 +117,8 @@ def empty_batch(case):
     "vary", [unknown_sizes, unknown_rank, stored_inputs, older_opsets, empty_batch]
 )
 def test_a_varied_case_gives_the_same_answer(client, vary):
-    plain = [case for case in cases() if "_expanded" not in case.name]
+    refused = refusals()
+    plain = [c for c in cases() if "_expanded" not in c.name and name_of(c) not in refused]
     varied = [other for case in plain for other in vary(case)]
     found = outcomes(client, varied, "cpu")
     assert found.wrong == {}
