@@ -1,4 +1,4 @@
-/* Runs calls of verified modules on devices. This is all that the layers above see of sched. */
+/* Runs calls of verified modules on devices. The layers above see this and measure/ of sched. */
 #ifndef TD_SCHED_SCHED_H
 #define TD_SCHED_SCHED_H
 

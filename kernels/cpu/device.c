@@ -4,6 +4,7 @@
 #include "kernels/cpu/launch.h"
 #include "kernels/cpu/machine.h"
 #include "kernels/cpu/pack.h"
+#include "kernels/cpu/peak.h"
 #include "runtime/base/table.h"
 
 #include <stdio.h>
@@ -271,6 +272,14 @@ static td_status launch_kernel(td_device *device, td_kernel_launch *launch, td_e
     return status;
 }
 
+static td_status peak(td_device *device, td_peak_run *run, td_error *error) {
+    td_cpu_context context;
+    TD_TRY(enter(device, run->stop, error, &context));
+    td_status status = td_cpu_peak(&context, run);
+    leave(&context);
+    return status;
+}
+
 td_status td_cpu_execute(td_device *cpu, const td_command *command, void *const *slots,
                          td_error *error) {
     td_cpu_context context;
@@ -300,6 +309,7 @@ td_status td_cpu_open(int threads, td_device **out, td_error *error) {
         .run = run_program,
         .discard = discard,
         .launch = launch_kernel,
+        .peak = peak,
         .lost = lost,
         .close = close_device,
     };

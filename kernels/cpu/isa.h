@@ -8,6 +8,7 @@
 enum {
     TD_MAX_LANES = 16,
     TD_MAX_PANEL = 64, /* columns in the widest register tile */
+    TD_PEAK_CHAINS = 12,
     TD_MAX_LINKS = 3 * TD_MAX_TERMS,
 };
 
@@ -100,6 +101,9 @@ typedef struct td_isa {
      * scores into weights, and rescales the `total` and the rows of `sums` to the new `peak`. */
     void (*weigh)(float *scores, int64_t keys, int64_t width, float *peak, float *total,
                   float *sums, int64_t sum_rows);
+    /* An item of kernels/device/peak.h, and the sum of a multiple of 128 elements. */
+    int32_t (*peak_chains)(td_dtype dtype, int start, int one);
+    float (*peak_sum)(const float *from, int64_t count);
 } td_isa;
 
 extern const td_isa td_cpu_baseline, td_cpu_avx2, td_cpu_avx512;

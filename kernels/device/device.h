@@ -6,6 +6,7 @@
 #include "kernels/device/buffer.h"
 #include "kernels/device/info.h"
 #include "kernels/device/launch.h"
+#include "kernels/device/peak.h"
 #include "kernels/primitive/command.h"
 #include "runtime/base/stop.h"
 
@@ -66,6 +67,8 @@ typedef struct td_device_calls {
     /* Searches to the end, and keeps the winners for later programs and later processes. Other
      * calls go on meanwhile. NULL for a device with nothing to search. */
     td_status (*tune)(td_device *device, const td_search *search, td_error *error);
+    /* Runs a kernel that shows its limits. A type that it lacks is TD_UNSUPPORTED. */
+    td_status (*peak)(td_device *device, td_peak_run *run, td_error *error);
     /* True once the device has failed for good. Calls then give TD_DEVICE_LOST; free, discard and
      * close still work. */
     bool (*lost)(const td_device *device);

@@ -19,6 +19,7 @@ enum {
     TD_FEATURE_FLOAT64 = 8,
     TD_FEATURE_NAN = 16,      /* float32 NaN, infinity and the sign of zero are kept */
     TD_FEATURE_ATOMIC64 = 32, /* all atomics on 64-bit integers, in buffers and shared memory */
+    TD_FEATURE_FLOAT16 = 64,  /* in arithmetic */
 };
 
 /* TENSORD_WEAK_DEVICE=1 lowers the limits to the least that the specifications allow, and sends

@@ -3,6 +3,7 @@
 
 #include "kernels/gpu/bytecode/variant.h"
 #include "kernels/gpu/native.h"
+#include "kernels/gpu/peak.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -68,6 +69,7 @@ static const td_device_calls calls = {
     .discard = td_gpu_discard,
     .print_source = td_gpu_print_source,
     .launch = launch_kernel,
+    .peak = td_gpu_peak,
     .lost = lost,
     .close = close_device,
 };

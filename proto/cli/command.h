@@ -11,17 +11,17 @@
 /* A parsed command line. An option that was not given is zero. */
 typedef struct td_command_line {
     td_words operands, listen, inputs;
-    const char *server, *output, *trace, *device, *key, *server_key;
+    const char *server, *output, *trace, *device, *key, *server_key, *html;
     const char *config, *allowed_keys, *metrics, *log_level;
     uint64_t threads, parent, budget;
     double timeout;
-    bool insecure, json, explain, strict, help;
+    bool insecure, json, explain, strict, quick, tune, compare, help;
     bool misused; /* a command sets this when it fails over its usage */
 } td_command_line;
 
 typedef td_status td_command(td_command_line *line, td_error *error);
 td_command td_serve_command, td_run_command, td_devices_command, td_asm_command, td_dis_command,
-    td_verify_command, td_import_command, td_keygen_command, td_status_command;
+    td_verify_command, td_import_command, td_keygen_command, td_status_command, td_bench_command;
 
 /* ---- connect.c ---- */
 

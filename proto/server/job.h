@@ -4,6 +4,8 @@
 
 #include "proto/server/arrays.h"
 
+#include <tensord/measure.h>
+
 typedef struct td_job_kind {
     /* Without the lock: works for a while, or to the end. */
     td_status (*run)(td_job *job, bool *finished, td_error *error);
@@ -49,6 +51,8 @@ struct td_job {
     td_span upload; /* a module's bytes */
     td_hash_text hash;
     const td_device_list *devices;
+    td_probe probe;
+    td_measurement measurement;
 
     td_writer reply; /* started */
     td_result result;
@@ -92,6 +96,11 @@ extern const td_job_kind td_call_job, td_upload_job, td_download_job, td_load_jo
 /* Runs a call here and now, if it needs no device and next to no time. If not, returns false and
  * has had no effect. */
 bool td_call_attempt(td_job *job, const td_module *module);
+
+/* ---- measure.c ---- */
+
+/* Reads the request, and sets job->kind. */
+TD_MUST_USE td_status td_measure_operation(td_job *job, td_writer *reply, td_error *error);
 
 /* ---- convert.c, all without the lock ---- */
 

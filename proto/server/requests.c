@@ -248,6 +248,7 @@ static const operation_row operations[] = {
     {"open", open_array, NEEDS_ID},
     {"revoke", revoke_loans, NEEDS_ID},
     {"devices", devices, NEEDS_ID | NEW_WORK},
+    {"measure", td_measure_operation, NEEDS_ID | NEW_WORK},
     {"status", report_status, NEEDS_ID},
     {"hello", hello, NEEDS_ID | NEW_WORK},
     {"goodbye", goodbye},

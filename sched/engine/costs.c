@@ -107,6 +107,10 @@ static const char *given_path(void) {
     return path && *path ? path : NULL;
 }
 
+bool td_cost_book_is_given(void) {
+    return given_path() != NULL;
+}
+
 static td_status find_path(td_text *path, td_error *error) {
     if (given_path()) {
         td_text_print(path, "%s", given_path());

@@ -35,6 +35,9 @@ bool td_cost_book_peek(td_cost_book *book, const char *id, td_costs *out);
 /* The ids of all that it has figures for, at most TD_MAX_DEVICES. Returns how many. */
 size_t td_cost_book_list(td_cost_book *book, char (*ids)[16]);
 
+/* Whether the operator has given figures, which no measurement replaces. */
+bool td_cost_book_is_given(void);
+
 /* Takes effect at once. A failure to write the file only loses the figures for later servers. */
 void td_cost_book_record(td_cost_book *book, const td_device_info *device, const td_costs *costs);
 

@@ -4,6 +4,7 @@
 #include "kernels/cpu/cpu.h"
 #include "kernels/driver/driver.h"
 #include "kernels/gpu/gpu.h"
+#include "sched/measure/background.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -30,6 +31,7 @@ typedef struct seat {
 struct td_engine {
     td_device *cpu;
     td_cost_book *costs;
+    td_calibration calibration;
     atomic_bool started_any;
     seat seats[DRIVER_KINDS][PER_KIND];
     pthread_mutex_t list_lock;
@@ -44,6 +46,8 @@ td_status td_engine_create(int threads, td_engine **out, td_error *error) {
     if (status != TD_OK) {
         td_engine_destroy(engine);
         engine = NULL;
+    } else {
+        engine->calibration.engine = engine;
     }
     *out = engine;
     return status;
@@ -52,6 +56,7 @@ td_status td_engine_create(int threads, td_engine **out, td_error *error) {
 void td_engine_destroy(td_engine *engine) {
     if (!engine)
         return;
+    td_calibration_end(&engine->calibration);
     for (int kind = 0; kind < DRIVER_KINDS; kind++) {
         for (seat *at = engine->seats[kind]; at < engine->seats[kind] + PER_KIND; at++) {
             for (size_t i = 0; i < at->devices.count; i++)
@@ -71,6 +76,10 @@ td_device *td_engine_cpu(const td_engine *engine) {
 
 td_cost_book *td_engine_costs(const td_engine *engine) {
     return engine->costs;
+}
+
+void td_engine_note_work(td_engine *engine, double seconds) {
+    td_calibration_note_work(&engine->calibration, seconds);
 }
 
 td_device *td_engine_running(td_engine *engine, td_device_name name) {

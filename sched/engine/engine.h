@@ -18,6 +18,9 @@ td_device *td_engine_cpu(const td_engine *engine);
 
 td_cost_book *td_engine_costs(const td_engine *engine);
 
+/* Counts work whose device was left to `auto`. Enough of it has new devices measured. */
+void td_engine_note_work(td_engine *engine, double seconds);
+
 /* NULL if it has not been started. It may have been lost since. Neither of these waits. */
 td_device *td_engine_running(td_engine *engine, td_device_name name);
 bool td_engine_has_started_any(const td_engine *engine);

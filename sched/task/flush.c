@@ -125,8 +125,11 @@ static td_status run_placed(flusher *f) {
     f->task->placed_by_cost |= placement.by_cost;
     int idler = placement.by_cost ? td_plan_idler_side(plan) : -1;
     td_plan_book_work(plan, idler, 1);
+    double start = td_now();
     td_status status = idler < 0 ? run_plan(f, plan, f->task->reason)
                                  : run_on(f, placement.devices[idler], "a faster device is busy");
+    if (f->task->device_name.automatic)
+        td_engine_note_work(f->task->instance->engine, td_now() - start);
     td_plan_book_work(plan, idler, -1);
     td_plan_release(plan);
     return status;

@@ -1,5 +1,6 @@
 /* The table of vector kernels. Compiled once for each instruction set, as TD_ISA_TABLE. */
 #include "kernels/cpu/vector/chain.h"
+#include "kernels/cpu/vector/peak.h"
 #include "kernels/cpu/vector/rows.h"
 #include "kernels/cpu/vector/tile.h"
 
@@ -17,4 +18,6 @@ const td_isa TD_ISA_TABLE = {
     .moments = moments,
     .standardize = standardize,
     .weigh = weigh,
+    .peak_chains = peak_chains,
+    .peak_sum = peak_sum,
 };

@@ -77,6 +77,8 @@ static unsigned find_features(cl_device_id device) {
         features |= TD_FEATURE_ATOMIC64;
     if (number(device, CL_DEVICE_DOUBLE_FP_CONFIG))
         features |= TD_FEATURE_FLOAT64;
+    if (has_extension(device, "cl_khr_fp16"))
+        features |= TD_FEATURE_FLOAT16;
     if (number(device, CL_DEVICE_SINGLE_FP_CONFIG) & CL_FP_INF_NAN)
         features |= TD_FEATURE_NAN;
     return features;

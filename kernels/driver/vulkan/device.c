@@ -20,6 +20,7 @@ static unsigned find_features(const td_vulkan_offer *it) {
            (core->shaderInt64 ? TD_FEATURE_INT64 : 0) |
            (core->shaderFloat64 ? TD_FEATURE_FLOAT64 : 0) |
            (it->floats.shaderSignedZeroInfNanPreserveFloat32 ? TD_FEATURE_NAN : 0) |
+           (it->has.narrow.shaderFloat16 ? TD_FEATURE_FLOAT16 : 0) |
            (atomic64 ? TD_FEATURE_ATOMIC64 : 0);
 }
 

@@ -11,6 +11,7 @@
 
 #include <tensord/event.h>
 #include <tensord/item.h>
+#include <tensord/measure.h>
 
 #ifdef __cplusplus
 extern "C" {
@@ -195,6 +196,10 @@ TD_PUBLIC TD_MUST_USE td_status td_client_open(td_client *client, const char *to
 TD_PUBLIC TD_MUST_USE td_status td_client_revoke(td_client *client, uint64_t handle,
                                                  td_request **out, td_error *error);
 
+/* Runs one probe. What the device cannot do is TD_UNSUPPORTED. */
+TD_PUBLIC TD_MUST_USE td_status td_client_measure(td_client *client, const td_probe *probe,
+                                                  td_request **out, td_error *error);
+
 /* ---- Finishing requests ---- */
 
 typedef struct td_result_step {
@@ -230,6 +235,10 @@ TD_PUBLIC bool td_request_wait(td_request *request, double timeout);
  * success on, the arrays in it are the caller's to free. */
 TD_PUBLIC TD_MUST_USE td_status td_request_result(td_request *request, const td_result **out,
                                                   td_error *error);
+
+/* The same for a request from td_client_measure. */
+TD_PUBLIC TD_MUST_USE td_status td_request_measurement(td_request *request, td_measurement *out,
+                                                       td_error *error);
 
 /* Asks the server to stop. The request then finishes with TD_CANCELLED, unless it was quicker. */
 TD_PUBLIC void td_request_cancel(td_request *request);

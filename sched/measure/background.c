@@ -1,0 +1,58 @@
+/* The thread that calibrates. */
+#include "sched/measure/background.h"
+
+#include "sched/engine/engine.h"
+#include "sched/measure/measure.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+static const double ENOUGH_WORK = 0.3, SAMPLING_SECONDS = 0.08;
+
+static bool is_set_to(const char *value) {
+    const char *setting = getenv("TENSORD_CALIBRATE");
+    return setting && !strcmp(setting, value);
+}
+
+/* A device that fails stays without figures, and so gets no work. */
+static void calibrate_if_new(td_calibration *calibration, const td_device_info *device) {
+    td_costs known;
+    td_measurement found;
+    td_error ignored;
+    if (calibration->stop.cancelled ||
+        td_cost_book_find(td_engine_costs(calibration->engine), device, &known))
+        return;
+    td_probe probe = {"costs", device->id, .seconds = SAMPLING_SECONDS};
+    td_status status =
+        td_measure(calibration->engine, &probe, true, &calibration->stop, &found, &ignored);
+    (void)status;
+}
+
+static void *calibrate(void *argument) {
+    td_calibration *calibration = argument;
+    const td_device_list *list = td_engine_devices(calibration->engine);
+    bool has_rival = false;
+    for (size_t i = 1; i < list->count; i++) {
+        if (list->devices[i].software && !is_set_to("all"))
+            continue;
+        if (!has_rival) /* first, so that no device is ever compared with a guess */
+            calibrate_if_new(calibration, &list->devices[0]);
+        has_rival = true;
+        calibrate_if_new(calibration, &list->devices[i]);
+    }
+    return NULL;
+}
+
+void td_calibration_note_work(td_calibration *calibration, double seconds) {
+    if (calibration->begun ||
+        (double)(calibration->nanoseconds += (int64_t)(seconds * 1e9)) < ENOUGH_WORK * 1e9 ||
+        atomic_exchange(&calibration->begun, true) || td_cost_book_is_given() || is_set_to("off"))
+        return;
+    calibration->has_thread = !pthread_create(&calibration->thread, NULL, calibrate, calibration);
+}
+
+void td_calibration_end(td_calibration *calibration) {
+    calibration->stop.cancelled = true;
+    if (calibration->has_thread)
+        pthread_join(calibration->thread, NULL);
+}
