@@ -7,7 +7,7 @@ PACKAGES := build-essential cmake ninja-build pkg-config python3-dev python3-ven
 	libcmocka-dev vulkan-validationlayers oclgrind b3sum clang-format clang-tidy \
 	clang libclang-rt-dev llvm
 # Peers that only `make bench` installs.
-BENCH_PACKAGES := libclblast1 luajit lua5.4
+BENCH_PACKAGES := clpeak libclblast1 luajit lua5.4
 
 PYTHON ?= python3
 JOBS ?= $(shell nproc)
@@ -72,6 +72,7 @@ bench: build .venv/bench-ready
 	@.ci/install-packages $(BENCH_PACKAGES)
 	$(BIN)/python bench/run.py --json build/bench.json $(CONTESTS)
 	$(if $(CONTESTS),,$(BIN)/python bench/shapes.py)
+	$(if $(CONTESTS),,$(BIN)/python bench/peaks.py)
 
 clean:
 	rm -rf build build-sanitized build-threads .venv

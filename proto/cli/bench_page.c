@@ -26,7 +26,8 @@ static const char HEAD[] =
     "font-variant-numeric: tabular-nums }\n"
     "th[scope=row] { font-weight: normal; width: 11em }\n"
     "th[scope=col] { color: var(--own); padding-top: 1em; border-bottom: 1px solid var(--faint) }\n"
-    "td { width: 15em } td i { display: block; height: 4px; background: var(--own) }\n"
+    "td { width: 15em } td:only-of-type { width: auto }\n"
+"td i { display: block; height: 4px; background: var(--own) }\n"
     "td.none { white-space: normal }\n"
     "svg { width: 100%; font-size: 13px } svg text { fill: currentColor }\n"
     "svg .grid { stroke: var(--faint) } svg .roof { fill: none; stroke: var(--own); "
@@ -124,7 +125,8 @@ td_status td_write_page(const json_t *run, const char *path, td_error *error) {
     td_text_print(&page, "%s</p>\n", json_is_true(json_object_get(run, "quick")) ? ", quick" : "");
     add_devices(&page, devices);
     td_text_print(&page, "<h2>Roofline</h2>\n<p>Each line is the most that a device's memory and "
-                         "float32 arithmetic allow. Point at a mark for its figure.</p>\n");
+                         "float32 arithmetic allow, though work that fits a cache may pass "
+"the slope. Point at a mark for its figure.</p>\n");
     td_draw_roofline(devices, &page);
     td_text_print(&page, "<h2>Figures</h2>\n<p>Peaks are the best sample, the rest the median; ± is "
                          "half the range of the middle half. Bars compare along a row.</p>\n");

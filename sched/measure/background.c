@@ -31,15 +31,9 @@ static void calibrate_if_new(td_calibration *calibration, const td_device_info *
 static void *calibrate(void *argument) {
     td_calibration *calibration = argument;
     const td_device_list *list = td_engine_devices(calibration->engine);
-    bool has_rival = false;
-    for (size_t i = 1; i < list->count; i++) {
-        if (list->devices[i].software && !is_set_to("all"))
-            continue;
-        if (!has_rival) /* first, so that no device is ever compared with a guess */
-            calibrate_if_new(calibration, &list->devices[0]);
-        has_rival = true;
-        calibrate_if_new(calibration, &list->devices[i]);
-    }
+    for (size_t i = 1; i < list->count; i++)
+        if (!list->devices[i].software || is_set_to("all"))
+            calibrate_if_new(calibration, &list->devices[i]);
     return NULL;
 }
 

@@ -8,14 +8,26 @@
 
 static const double LONGEST_SAMPLING = 10;
 
+static td_status record_device(td_cost_book *book, const td_meter *meter) {
+    td_costs costs;
+    td_status status = td_measure_costs(meter, &costs);
+    if (status == TD_OK)
+        td_cost_book_record(book, &meter->device->info, &costs);
+    td_buffer_pool_drain(meter->device);
+    return status;
+}
+
 static td_status record_costs(td_engine *engine, const td_meter *meter) {
     if (td_cost_book_is_given())
         return td_fail(meter->error, TD_UNSUPPORTED, "the server has its own, in TENSORD_COSTS");
-    td_costs costs;
-    TD_TRY(td_measure_costs(meter, &costs));
-    td_cost_book_record(td_engine_costs(engine), &meter->device->info, &costs);
-    td_buffer_pool_drain(meter->device);
-    return TD_OK;
+    td_cost_book *book = td_engine_costs(engine);
+    td_meter cpu = *meter;
+    cpu.device = td_engine_cpu(engine);
+    td_costs known;
+    /* No device should be weighed against a guess. */
+    if (meter->device != cpu.device && !td_cost_book_find(book, &cpu.device->info, &known))
+        TD_TRY(record_device(book, &cpu));
+    return record_device(book, meter);
 }
 
 static td_status tune(td_engine *engine, const td_meter *meter) {
