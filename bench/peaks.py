@@ -49,7 +49,9 @@ def compare(device: dict[str, Any], clpeak_output: str) -> list[str]:
     failures += [f"clpeak gave no {p}" for p in PEAKS if p in ours and p not in found]
     for probe, theirs in found.items():
         ratio = ours[probe] / theirs
-        print(f"{device['id']:<10}{probe:<10}{ours[probe] / 1e9:9.1f}{theirs / 1e9:9.1f}{ratio:7.2f}")
+        print(
+            f"{device['id']:<10}{probe:<10}{ours[probe] / 1e9:9.1f}{theirs / 1e9:9.1f}{ratio:7.2f}"
+        )
         if ratio < PEAKS[probe][2]:
             failures.append(f"{device['id']}: the ratio for {probe} must reach {PEAKS[probe][2]}")
     return failures

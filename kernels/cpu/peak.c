@@ -45,8 +45,8 @@ td_status td_cpu_peak(const td_cpu_context *context, td_peak_run *run) {
         return TD_OK;
     }
     run->operations = 2.0 * TD_PEAK_STEPS * TD_PEAK_CHAINS * job.lanes * (double)run->items;
-    return job.total == run->items ? TD_OK
-                                   : td_fail(context->error, TD_INTERNAL_ERROR,
-                                             "cpu gave a wrong result for %s arithmetic",
-                                             td_dtype_name(run->dtype));
+    return job.total == run->items
+               ? TD_OK
+               : td_fail(context->error, TD_INTERNAL_ERROR,
+                         "cpu gave a wrong result for %s arithmetic", td_dtype_name(run->dtype));
 }

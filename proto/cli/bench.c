@@ -134,9 +134,10 @@ static td_status measure_connection(bench *b) {
     for (const td_series *series = td_connection_series; series->probe; series++, b->done++) {
         show_progress(b, "connection", series->label);
         td_measurement found;
-        td_status status = td_interrupt ? td_fail(b->error, TD_CANCELLED, "interrupted")
-                                        : td_measure_connection(b->client, series,
-                                                                b->effort.sampling, &found, b->error);
+        td_status status =
+            td_interrupt
+                ? td_fail(b->error, TD_CANCELLED, "interrupted")
+                : td_measure_connection(b->client, series, b->effort.sampling, &found, b->error);
         TD_TRY(add_figure(b, json_object_get(b->run, "connection"), series, 0, status, &found));
     }
     return TD_OK;
@@ -212,8 +213,9 @@ static td_status present(const bench *b) {
     fflush(stdout);
     if (b->line->html)
         TD_TRY(td_write_page(b->run, b->line->html, b->error));
-    return b->failures ? td_fail(b->error, TD_INTERNAL_ERROR, "%zu of the probes failed", b->failures)
-                       : TD_OK;
+    return b->failures
+               ? td_fail(b->error, TD_INTERNAL_ERROR, "%zu of the probes failed", b->failures)
+               : TD_OK;
 }
 
 static td_status compare(char const *const *paths, td_error *error) {
@@ -244,9 +246,7 @@ td_status td_bench_command(td_command_line *line, td_error *error) {
         return td_fail(error, TD_INVALID_ARGUMENT, "%s", misuse);
     if (line->compare)
         return compare(line->operands.items, error);
-    bench b = {line,
-               .effort = line->quick ? QUICK : FULL,
-               .run = td_run_create(line->quick),
+    bench b = {line, .effort = line->quick ? QUICK : FULL, .run = td_run_create(line->quick),
                .shows_progress = isatty(STDERR_FILENO) && !(terminal && !strcmp(terminal, "dumb")),
                .error = error};
     td_catch_interrupts();

@@ -61,8 +61,9 @@ json_t *td_run_add_device(json_t *run, const td_remote_device *device) {
 }
 
 static double in_unit(const td_measurement *found, double seconds, td_unit unit) {
-    return unit == TD_UNIT_SECONDS ? seconds
-                                   : (unit == TD_UNIT_BYTES ? found->bytes : found->operations) / seconds;
+    return unit == TD_UNIT_SECONDS
+               ? seconds
+               : (unit == TD_UNIT_BYTES ? found->bytes : found->operations) / seconds;
 }
 
 json_t *td_figure_create(const td_series *series, uint64_t size, const td_measurement *found) {
@@ -138,8 +139,9 @@ json_t *td_figure_find(const json_t *owner, const char *probe, uint64_t size) {
 
 double td_figure_spread(const json_t *figure) {
     double median = td_json_number(figure, "median");
-    return median > 0 ? (td_json_number(figure, "high") - td_json_number(figure, "low")) / 2 / median
-                      : 0;
+    return median > 0
+               ? (td_json_number(figure, "high") - td_json_number(figure, "low")) / 2 / median
+               : 0;
 }
 
 const json_t *td_figure_above(const json_t *device, const char *peak) {

@@ -27,7 +27,7 @@ static const char HEAD[] =
     "th[scope=row] { font-weight: normal; width: 11em }\n"
     "th[scope=col] { color: var(--own); padding-top: 1em; border-bottom: 1px solid var(--faint) }\n"
     "td { width: 15em } td:only-of-type { width: auto }\n"
-"td i { display: block; height: 4px; background: var(--own) }\n"
+    "td i { display: block; height: 4px; background: var(--own) }\n"
     "td.none { white-space: normal }\n"
     "svg { width: 100%; font-size: 13px } svg text { fill: currentColor }\n"
     "svg .grid { stroke: var(--faint) } svg .roof { fill: none; stroke: var(--own); "
@@ -73,15 +73,18 @@ static void add_row(td_text *out, const td_series *series, uint64_t size, const 
     size_t count = json_array_size(owners);
     double most = 0;
     for (size_t i = 0; i < count; i++)
-        most = fmax(most, td_json_number(
-                              td_figure_find(json_array_get(owners, i), series->probe, size), "value"));
+        most = fmax(most,
+                    td_json_number(td_figure_find(json_array_get(owners, i), series->probe, size),
+                                   "value"));
     td_text_print(out, "<tr><th scope=\"row\">%s</th>", td_spell_row(series, size).text);
     for (size_t i = 0; i < count; i++) {
         const json_t *figure = td_figure_find(json_array_get(owners, i), series->probe, size);
         double value = td_json_number(figure, "value");
         if (!(value > 0)) {
             bool failed = *td_json_text(figure, "failed");
-            add_field(out, failed ? "<td class=\"none\"><b>Failed</b> <small>" : "<td class=\"none\"><small>",
+            add_field(out,
+                      failed ? "<td class=\"none\"><b>Failed</b> <small>"
+                             : "<td class=\"none\"><small>",
                       figure, failed ? "failed" : "skipped");
             td_text_print(out, "%s</small></td>", figure ? "" : "too long to run");
             continue;
@@ -126,10 +129,11 @@ td_status td_write_page(const json_t *run, const char *path, td_error *error) {
     add_devices(&page, devices);
     td_text_print(&page, "<h2>Roofline</h2>\n<p>Each line is the most that a device's memory and "
                          "float32 arithmetic allow, though work that fits a cache may pass "
-"the slope. Point at a mark for its figure.</p>\n");
+                         "the slope. Point at a mark for its figure.</p>\n");
     td_draw_roofline(devices, &page);
-    td_text_print(&page, "<h2>Figures</h2>\n<p>Peaks are the best sample, the rest the median; ± is "
-                         "half the range of the middle half. Bars compare along a row.</p>\n");
+    td_text_print(&page,
+                  "<h2>Figures</h2>\n<p>Peaks are the best sample, the rest the median; ± is "
+                  "half the range of the middle half. Bars compare along a row.</p>\n");
     add_table(&page, td_device_series, devices);
     add_table(&page, td_connection_series, alone);
     td_text_print(&page, "</body>\n</html>\n");

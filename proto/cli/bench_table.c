@@ -41,8 +41,8 @@ static void print_rows(const td_series *series, const json_t *owners, size_t fir
             printf("\n%-*s", LABEL_WIDTH, series->heading);
             for (size_t i = first; i < end; i++) {
                 const char *id = td_json_text(json_array_get(owners, i), "id");
-                printf("%*s", (int)(13 - TD_MIN(strlen(id), 13)) + (i > first ? CELL_WIDTH - 13 : 0),
-                       "");
+                printf("%*s",
+                       (int)(13 - TD_MIN(strlen(id), 13)) + (i > first ? CELL_WIDTH - 13 : 0), "");
                 print_plain(id);
             }
             putchar('\n');
@@ -93,9 +93,11 @@ void td_print_run(const json_t *run) {
         print_rows(td_device_series, devices, first, TD_MIN(first + COLUMNS, count));
     print_rows(td_connection_series, alone, 0, 1);
     json_decref(alone);
-    puts("\nPeaks are the best sample, the rest the median; ± is half the range of the middle half.");
+    puts("\nPeaks are the best sample, the rest the median; ± is half the range of the middle "
+         "half.");
     for (size_t i = 0; i < count; i++) {
-        const json_t *device = json_array_get(devices, i), *costs = json_object_get(device, "costs");
+        const json_t *device = json_array_get(devices, i),
+                     *costs = json_object_get(device, "costs");
         const char *id = td_json_text(device, "id");
         print_reasons(id, td_device_series, device);
         print_reason(id, "tuning", json_object_get(device, "tune"));

@@ -38,8 +38,10 @@ static void *calibrate(void *argument) {
 }
 
 void td_calibration_note_work(td_calibration *calibration, double seconds) {
-    if (calibration->begun ||
-        (double)(calibration->nanoseconds += (int64_t)(seconds * 1e9)) < ENOUGH_WORK * 1e9 ||
+    if (calibration->begun)
+        return;
+    int64_t before = atomic_fetch_add(&calibration->nanoseconds, (int64_t)(seconds * 1e9));
+    if ((double)before * 1e-9 + seconds < ENOUGH_WORK ||
         atomic_exchange(&calibration->begun, true) || td_cost_book_is_given() || is_set_to("off"))
         return;
     calibration->has_thread = !pthread_create(&calibration->thread, NULL, calibrate, calibration);

@@ -104,7 +104,7 @@ td_status td_measure(td_engine *engine, const td_probe *probe, bool trusted, con
                        "it runs others' work");
     TD_TRY(td_engine_open(engine, name, &meter.device, error));
     *out = (td_measurement){0};
-    if (row->prober)
+    if (!row->change)
         return row->prober(&meter, row->dtype, (int64_t)probe->size, out);
     double start = td_now();
     TD_TRY(row->change(engine, &meter));

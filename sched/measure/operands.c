@@ -56,8 +56,8 @@ td_status td_operand_create(const td_meter *meter, td_dtype dtype, int64_t count
 td_status td_measure_stream(const td_meter *meter, td_streamer *streamer, int64_t most,
                             int64_t detail, td_measurement *out) {
     const td_device_info *info = &meter->device->info;
-    double room = fmin(fmin((double)most, (double)info->max_buffer_bytes),
-                       (double)info->memory_bytes / 8);
+    double room =
+        fmin(fmin((double)most, (double)info->max_buffer_bytes), (double)info->memory_bytes / 8);
     td_meter glance = *meter;
     glance.seconds = 0;
     int64_t first = 4L * TD_PEAK_READ_MULTIPLE, bytes = first;

@@ -133,8 +133,7 @@ static td_status measure(const td_meter *meter, const workload *work, td_measure
     return status;
 }
 
-#define DENSE(...)                                                                                 \
-    td_view_dense(TD_COUNT_OF(((int64_t[]){__VA_ARGS__})), (int64_t[]){__VA_ARGS__})
+#define DENSE(...) td_view_dense(TD_COUNT_OF(((int64_t[]){__VA_ARGS__})), (int64_t[]){__VA_ARGS__})
 
 /* `views` are those of the inputs, then that of the output. */
 static td_command command_of(td_primitive primitive, td_dtype dtype, int inputs,

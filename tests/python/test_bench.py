@@ -19,7 +19,7 @@ import tensord as td
 from serving import eventually, serve
 
 pytestmark = pytest.mark.xdist_group("bench")
-ODD_NAME = "<script>alert(1)</script> & \"R&D\" \x1b[2J"
+ODD_NAME = '<script>alert(1)</script> & "R&D" \x1b[2J'
 
 
 def bench(program, *arguments, **options):
@@ -132,7 +132,9 @@ def odd_server(tmp_path):
             reply = replies.get(request["op"]) if status == "Unsupported" else None
             reply = reply or {"error": {"status": status, "message": ODD_NAME}}
             if request.get("id"):
-                socket.send_multipart([route, msgpack.packb(reply | {"version": 1, "id": request["id"]})])
+                socket.send_multipart(
+                    [route, msgpack.packb(reply | {"version": 1, "id": request["id"]})]
+                )
 
     with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
         socket.rcvtimeo, socket.linger = 60_000, 0
@@ -291,7 +293,10 @@ def test_enough_auto_work_has_new_devices_measured(tmp_path, monkeypatch):
 
 def test_shutting_down_cancels_the_calibration(tensord_program, tmp_path):
     environment = own_cache(tmp_path) | {"TENSORD_CALIBRATE": "all"}
-    with serve(tensord_program, "--listen", f"ipc://{tmp_path}/s", env=environment) as (process, at):
+    with serve(tensord_program, "--listen", f"ipc://{tmp_path}/s", env=environment) as (
+        process,
+        at,
+    ):
         with td.connect(at):
             work_for(0.3)
         process.terminate()
