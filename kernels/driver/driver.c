@@ -38,6 +38,7 @@ struct td_driver {
     pthread_mutex_t lock; /* guards what follows */
     pthread_cond_t turn_ended;
     TAILQ_HEAD(, turn) turns;
+    double last_turn_end;
     TD_VECTOR(uint64_t) unwanted; /* handles to free before the present turn ends */
 };
 
@@ -219,6 +220,7 @@ static td_status end_turn(td_driver *driver, turn *mine, td_status status) {
         free_tables(driver);
     }
     TAILQ_REMOVE(&driver->turns, mine, link);
+    driver->last_turn_end = td_now();
     pthread_cond_broadcast(&driver->turn_ended);
     pthread_mutex_unlock(&driver->lock);
     return status;
@@ -234,6 +236,13 @@ bool td_driver_lost(td_driver *driver) {
         td_process_free(&driver->process);
     pthread_mutex_unlock(&driver->lock);
     return lost;
+}
+
+double td_driver_idle_seconds(td_driver *driver) {
+    pthread_mutex_lock(&driver->lock);
+    double seconds = TAILQ_EMPTY(&driver->turns) ? td_now() - driver->last_turn_end : 0;
+    pthread_mutex_unlock(&driver->lock);
+    return seconds;
 }
 
 void td_driver_free(td_driver *driver, uint64_t handle) {
@@ -315,7 +324,7 @@ td_status td_driver_allocate(td_driver *driver, size_t size, uint64_t *out, td_e
 
 td_status td_driver_compile(td_driver *driver, const td_kernel_source *source, uint64_t *out,
                             td_error *error) {
-    td_kernel_shape shape = {source->buffer_count};
+    td_kernel_shape shape = {source->buffer_count, .texel_buffers = source->texel_buffers};
     memcpy(shape.group_size, source->group_size, sizeof shape.group_size);
     td_bytes head = {(const uint8_t *)&shape, sizeof shape};
     td_bytes text = {(const uint8_t *)source->text, strlen(source->text) + 1};

@@ -33,6 +33,7 @@ typedef struct td_driver_info {
     uint32_t vector_width; /* float32 lanes that the device prefers; 1 on most GPUs */
     uint32_t
         max_iterations; /* of all loops in one work-item, if the driver cuts them off; else 0 */
+    uint32_t max_texels; /* that a kernel can read of one buffer; 0 if the device has none */
 } td_driver_info;
 
 /* In OpenCL C 1.2 the entry is `kernel void td_main(global T *buffer, ..., constant uint
@@ -43,6 +44,9 @@ typedef struct td_kernel_source {
     const char *text;
     uint32_t buffer_count;
     uint32_t group_size[3];
+    /* A bit for each buffer that GLSL declares as a textureBuffer, of four floats a texel. It
+     * must hold at least one. GPUs read these through their texture caches. */
+    uint32_t texel_buffers;
 } td_kernel_source;
 
 /* Each launch sees all that the ones before it wrote. One buffer may fill several of its slots. */
@@ -101,6 +105,9 @@ TD_MUST_USE td_status td_driver_finish(td_driver *driver, td_error *error);
 
 const td_driver_info *td_driver_describe(const td_driver *driver);
 bool td_driver_lost(td_driver *driver);
+
+/* Since the last call ended; 0 during one. Never waits for it. */
+double td_driver_idle_seconds(td_driver *driver);
 
 /* Handles are never 0. `size` is a multiple of 4; transfers may have any offset and size. A new
  * buffer holds zeros. A full device is TD_LIMIT_EXCEEDED. */

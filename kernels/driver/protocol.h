@@ -9,7 +9,7 @@
 #include "kernels/driver/driver.h"
 
 /* The program's one argument, so that a program left over from another release declines. */
-#define TD_DRIVER_PROTOCOL TD_VERSION "/2"
+#define TD_DRIVER_PROTOCOL TD_VERSION "/3"
 
 #define TD_SOCKET_DESCRIPTOR 3
 #define TD_WINDOW_DESCRIPTOR 4
@@ -43,7 +43,7 @@ typedef enum td_request_kind {
 } td_request_kind;
 
 typedef struct td_kernel_shape {
-    uint32_t buffer_count, group_size[3];
+    uint32_t buffer_count, group_size[3], texel_buffers;
 } td_kernel_shape;
 
 typedef struct td_request {

@@ -1,4 +1,4 @@
-file(GLOB sources CONFIGURE_DEPENDS *.c bytecode/*.c)
+file(GLOB sources CONFIGURE_DEPENDS *.c bytecode/*.c tuning/*.c)
 file(GLOB texts CONFIGURE_DEPENDS dialect/*.kernel skeletons/*.kernel)
 
 # Each <name>.kernel becomes the string td_text_<name>, which texts.h declares.

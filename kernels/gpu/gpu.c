@@ -4,6 +4,7 @@
 #include "kernels/gpu/bytecode/variant.h"
 #include "kernels/gpu/native.h"
 #include "kernels/gpu/peak.h"
+#include "kernels/gpu/tuning/tuner.h"
 
 #include <stdlib.h>
 #include <string.h>
@@ -51,6 +52,7 @@ static bool lost(const td_device *device) {
 
 static void close_device(td_device *device) {
     td_gpu *gpu = (td_gpu *)device;
+    td_tuner_close(gpu->tuner);
     td_bytecode_caches_free(gpu);
     td_shelf_free(&gpu->kernels);
     td_table_free(&gpu->packed);
@@ -70,6 +72,7 @@ static const td_device_calls calls = {
     .print_source = td_gpu_print_source,
     .launch = launch_kernel,
     .peak = td_gpu_peak,
+    .tune = td_gpu_tune,
     .lost = lost,
     .close = close_device,
 };
@@ -85,32 +88,64 @@ static td_status read_forced_fuel(uint32_t *out, td_error *error) {
     return TD_OK;
 }
 
-td_status td_gpu_open(td_device_kind kind, uint32_t index, td_device **out, td_error *error) {
-    *out = NULL;
-    const char *tiles = getenv("TENSORD_GPU_TILES");
-    bool forced = tiles && *tiles;
-    if (forced && strcmp(tiles, "shared") != 0 && strcmp(tiles, "registers") != 0)
+typedef enum tiling { AS_SUITS, IN_SHARED_MEMORY, IN_REGISTERS } tiling;
+
+static td_status read_tiling(tiling *out, td_error *error) {
+    const char *text = getenv("TENSORD_GPU_TILES");
+    *out = !text || !*text ? AS_SUITS : !strcmp(text, "shared") ? IN_SHARED_MEMORY : IN_REGISTERS;
+    if (*out == IN_REGISTERS && strcmp(text, "registers") != 0)
         return td_fail(error, TD_INVALID_ARGUMENT,
-                       "TENSORD_GPU_TILES is '%s', but must be 'shared' or 'registers'", tiles);
-    uint32_t fuel;
-    TD_TRY(read_forced_fuel(&fuel, error));
+                       "TENSORD_GPU_TILES is '%s', but must be 'shared' or 'registers'", text);
+    return TD_OK;
+}
+
+static td_status start(td_device_kind kind, uint32_t index, tiling tiles, td_gpu **out,
+                       td_error *error) {
     td_driver *driver;
     TD_TRY(td_driver_open(kind, index, &driver, error));
-    td_gpu *gpu = td_new(td_gpu, 1);
+    td_gpu *gpu = *out = td_new(td_gpu, 1);
     if (!gpu) {
         td_driver_close(driver);
         return td_out_of_memory(error);
     }
     const td_driver_info *limits = td_driver_describe(driver);
-    bool shared = forced ? strcmp(tiles, "shared") == 0 : !limits->device.software;
+    bool shared = tiles == AS_SUITS ? !limits->device.software : tiles == IN_SHARED_MEMORY;
     *gpu = (td_gpu){.device = {.calls = &calls, .info = limits->device},
                     .driver = driver,
+                    .index = index,
                     .limits = limits,
                     .kernels = td_kernel_cache(driver, CACHED_KERNELS),
                     .shared_tiles = shared,
-                    .forced_fuel = fuel,
                     .serial = !shared && limits->device.software && kind == TD_DEVICE_OPENCL};
+    for (td_shape_class shape = 0; shape < TD_SHAPE_CLASS_COUNT; shape++)
+        gpu->tiles[shape] = td_tile_default(gpu, shape, TD_FLOAT32);
     td_bytecode_caches_begin(gpu);
-    *out = &gpu->device;
     return TD_OK;
+}
+
+td_status td_gpu_open(td_device_kind kind, uint32_t index, td_device **out, td_error *error) {
+    *out = NULL;
+    tiling tiles;
+    uint32_t fuel;
+    td_gpu *gpu;
+    TD_TRY(read_tiling(&tiles, error));
+    TD_TRY(read_forced_fuel(&fuel, error));
+    TD_TRY(start(kind, index, tiles, &gpu, error));
+    gpu->forced_fuel = fuel;
+    td_status status = td_tuner_open(gpu, error);
+    if (status == TD_OK)
+        *out = &gpu->device;
+    else
+        td_device_close(&gpu->device);
+    return status;
+}
+
+td_status td_gpu_open_twin(const td_gpu *gpu, td_gpu **out, td_error *error) {
+    const td_device_info *info = &gpu->device.info;
+    TD_TRY(start(info->kind, gpu->index, gpu->shared_tiles ? IN_SHARED_MEMORY : IN_REGISTERS, out, error));
+    const td_device_info *found = &(*out)->device.info;
+    if (!strcmp(found->name, info->name) && !strcmp(found->driver, info->driver))
+        return TD_OK;
+    td_device_close(&(*out)->device);
+    return td_fail(error, TD_NOT_FOUND, "%s or its driver has changed: restart the server", info->id);
 }

@@ -35,6 +35,13 @@ uint32_t td_lower_loop_group(const td_lowering *lowering) {
     return lowering->gpu->serial ? 1 : GROUP;
 }
 
+td_tile td_lower_tile(td_lowering *lowering, td_shape_class shape, td_dtype dtype) {
+    if (dtype != TD_FLOAT32)
+        return td_tile_default(lowering->gpu, shape, dtype);
+    lowering->shapes |= 1u << shape;
+    return lowering->gpu->tiles[shape];
+}
+
 void td_lower_finish(td_lowering *lowering, td_source *source, td_grid grid) {
     td_lower_launch(lowering, source, grid);
     td_text_free(&source->definitions);
@@ -45,7 +52,7 @@ enum { LOOPS_PER_STEP = 4 };
 
 int64_t td_lower_span(const td_lowering *lowering) {
     uint32_t limit = lowering->gpu->limits->max_iterations;
-    return limit ? TD_MAX(limit / (4 * LOOPS_PER_STEP), 1) : 65536;
+    return limit ? TD_MAX(limit / (4 * LOOPS_PER_STEP) / 4, 1) * 4 : 65536;
 }
 
 void td_lower_spans(td_lowering *lowering, td_source *source, td_grid grid, int64_t length) {
@@ -132,7 +139,7 @@ void td_lower_map(td_lowering *lowering, const td_command *command) {
     double work = (double)td_view_count(&views[0]) * command->expression.count;
 
     td_source source;
-    td_lower_begin(lowering, command, td_lower_loop_group(lowering), &source);
+    td_lower_begin(lowering, command, td_lower_tile(lowering, TD_SHAPE_MAP, TD_FLOAT32).group, &source);
     td_lower_epilogue(lowering, &source, command, 0, views, last);
     td_source_print(&source, "#define RESULT(at, step) load_input1(at[1] + (step) * STEP1)\n");
     for (int i = 0; i < count; i++) {

@@ -15,6 +15,7 @@ typedef struct td_lowering {
     const td_command_list *list;
     size_t command;
     uint32_t scratch_count;
+    unsigned shapes; /* a bit for each class whose tile was used */
     const char *declined;
     td_status status;
     td_error *error;
@@ -55,10 +56,13 @@ void td_lower_begin(const td_lowering *lowering, const td_command *command, uint
 /* The group size for work-items that loop. */
 uint32_t td_lower_loop_group(const td_lowering *lowering);
 
+/* The device's best tile so far, for sums of `dtype`. */
+td_tile td_lower_tile(td_lowering *lowering, td_shape_class shape, td_dtype dtype);
+
 /* td_lower_launch, and frees the source. */
 void td_lower_finish(td_lowering *lowering, td_source *source, td_grid grid);
 
-/* The most steps of one long loop that a launch should take. */
+/* The most steps of one long loop that a launch should take. A multiple of 4. */
 int64_t td_lower_span(const td_lowering *lowering);
 
 /* Launches once for each span of `length` steps, from FIRST to before LAST, and frees the source.

@@ -23,29 +23,7 @@ typedef struct product {
     int64_t channels, channel_step, right_column_step, sizes[TD_MAX_SPATIAL];
 } product;
 
-/* A work-item keeps `rows` by `vectors` sums, each of `lanes` columns. A team of `down` by `across`
- * items shares its loads through shared memory. */
-typedef struct tile {
-    int rows, vectors, lanes, down, across;
-} tile;
-
-static tile choose_tile(const td_gpu *gpu, td_dtype dtype, bool depthwise) {
-    const td_driver_info *limits = gpu->limits;
-    if (gpu->serial) {
-        int floats = limits->vector_width >= 16 ? 16 : limits->vector_width >= 8 ? 8 : 4;
-        int lanes = dtype == TD_FLOAT64 ? floats / 2 : floats;
-        return (tile){floats == 16 ? 8 : 6, depthwise ? 1 : 2, lanes, 1, 1};
-    }
-    if (depthwise)
-        return (tile){4, 1, 4, 1, 1};
-    if (gpu->shared_tiles && TD_MIN(limits->max_group_items, limits->max_group_size[0]) >= 128 &&
-        limits->shared_bytes >= 16384)
-        return (tile){8, 1, 4, 8, 16};
-    /* On lavapipe, 8 rows would run a quarter faster but take over twice as long to compile. */
-    return (tile){4, 4, 4, 1, 1};
-}
-
-static int64_t panel_width(tile shape) {
+static int64_t panel_width(td_tile shape) {
     return (int64_t)shape.vectors * shape.lanes * shape.across;
 }
 
@@ -87,7 +65,7 @@ static uint32_t pack_right(td_lowering *lowering, const td_command *command, con
     return slot;
 }
 
-static void define_tile(td_source *source, tile shape, td_dtype dtype) {
+static void define_tile(td_source *source, td_tile shape, td_dtype dtype) {
     td_define_element(source, dtype);
     td_source_print(source, "#define vector %s%d\n", td_source_type(source, dtype), shape.lanes);
     td_source_define(source, "TILE_ROWS", shape.rows);
@@ -108,30 +86,50 @@ static void define_inside(td_source *source, const int64_t *sizes, int axes) {
     td_source_print(source, ")\n");
 }
 
-/* Returns false, having done nothing, if tiles do not suit the product. */
-static bool lower_tiled(td_lowering *lowering, const td_command *command, const product *p) {
+/* Whether `left` can be read as texels, each with four channels. */
+static bool is_in_quads(const td_lowering *lowering, const td_access *left, const product *p) {
+    const td_view *views[] = {&p->batch[p->operands], &p->rows[p->operands], &p->taps[0]};
+    int64_t bits = p->channels | left->view.offset, lowest, highest;
+    for (size_t i = 0; i < TD_COUNT_OF(views); i++) {
+        bits |= views[i]->offset;
+        for (int axis = 0; axis < views[i]->rank; axis++)
+            bits |= views[i]->strides[axis];
+    }
+    td_view_extent(&left->view, &lowest, &highest);
+    return left->dtype == TD_FLOAT32 && p->channel_step == 1 && bits % 4 == 0 &&
+           highest / 4 < lowering->gpu->limits->max_texels;
+}
+
+/* Returns false, having done nothing, if the tile does not suit the product. */
+static bool lower_with_tile(td_lowering *lowering, const td_command *command, const product *p,
+                            td_tile shape) {
     const td_access *left = &command->inputs[0];
     td_dtype dtype = td_accumulator_type(left->dtype);
-    tile shape = choose_tile(lowering->gpu, dtype, p->depthwise);
     int64_t width = panel_width(shape), columns = p->columns[0].shape[0];
     int64_t batches = td_view_count(&p->batch[0]), rows = td_view_count(&p->rows[0]);
     int64_t depth = td_view_count(&p->right_depth), panels = TD_DIVIDE_UP(columns, width);
     double packed = (double)batches * (double)(panels * width) * (double)depth;
-    if (!td_dtype_is(dtype, TD_CLASS_FLOAT) || td_view_count(&left->view) == 0 ||
-        columns < (p->depthwise ? width : MIN_COLUMNS) || packed > TD_MAX_POSITION ||
+    if (columns < (p->depthwise ? width : MIN_COLUMNS) || packed > TD_MAX_POSITION ||
         packed * (double)td_dtype_size(dtype) > (double)lowering->gpu->device.info.max_buffer_bytes)
         return false;
     uint32_t right = pack_right(lowering, command, p, dtype, width);
 
     int team = shape.down * shape.across;
     td_source source;
-    td_lower_begin(lowering, command, team > 1 ? (uint32_t)team : td_lower_loop_group(lowering),
-                   &source);
+    td_lower_begin(lowering, command, shape.group, &source);
     define_tile(&source, shape, dtype);
     td_lower_epilogue(lowering, &source, command, 2, p->columns, 0);
-    td_source_buffer(&source, "left", left->slot, left->dtype, false);
-    td_source_vectors(&source, "right", right, dtype, shape.lanes,
-                      team == 1 && shape.vectors % 2 == 0);
+    bool quads = shape.texels && !source.share_bindings && is_in_quads(lowering, left, p);
+    td_source_define(&source, "QUADS", quads);
+    if (quads)
+        td_source_texels(&source, "left", left->slot);
+    else
+        td_source_buffer(&source, "left", left->slot, left->dtype, false);
+    if (shape.texels && packed / 4 <= lowering->gpu->limits->max_texels)
+        td_source_texels(&source, "right", right);
+    else
+        td_source_vectors(&source, "right", right, dtype, shape.lanes,
+                          team == 1 && shape.vectors % 2 == 0);
     td_lower_carry(lowering, &source, depth, dtype, batches * rows * columns);
     td_source_walk(&source, "batch", p->batch, p->operands + 1, 2);
     td_source_walk(&source, "row", p->rows, p->operands + 1 + p->padded_axes, 3);
@@ -161,6 +159,17 @@ static bool lower_tiled(td_lowering *lowering, const td_command *command, const 
     td_grid grid = {td_text_product, tiles * team, loops, 2.0 * (double)(tiles * height * width)};
     td_lower_spans(lowering, &source, grid, depth);
     return true;
+}
+
+/* Returns false, having done nothing, if tiles do not suit the product. */
+static bool lower_tiled(td_lowering *lowering, const td_command *command, const product *p) {
+    td_dtype dtype = td_accumulator_type(command->inputs[0].dtype);
+    if (!td_dtype_is(dtype, TD_CLASS_FLOAT) || td_view_count(&command->inputs[0].view) == 0)
+        return false;
+    td_shape_class shape = p->depthwise ? TD_SHAPE_DEPTHWISE : td_classify_product(td_view_count(&p->rows[0]), p->columns[0].shape[0], td_view_count(&p->taps[0]), p->channels);
+    /* A search's winner may have wider panels, for which there is no room. */
+    return lower_with_tile(lowering, command, p, td_lower_tile(lowering, shape, dtype)) ||
+           lower_with_tile(lowering, command, p, td_tile_default(lowering->gpu, shape, dtype));
 }
 
 /* A matmul as a reduce over (.., m, n, k), followed by a map for its epilogue. */

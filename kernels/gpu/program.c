@@ -1,5 +1,6 @@
 /* Programs: a batch of launches, with the kernels, scratch memory and packed constants it needs. */
 #include "kernels/gpu/lower.h"
+#include "kernels/gpu/tuning/tuner.h"
 
 #include <string.h>
 
@@ -109,6 +110,8 @@ static td_status hold_kernel(td_gpu_program *program, const td_source *source, c
     td_text text = {0};
     td_source_finish(source, skeleton, &text);
     td_kernel_source whole = {text.data, source->binding_count, {source->group_size[0], 1, 1}};
+    for (uint32_t i = 0; i < source->binding_count; i++)
+        whole.texel_buffers |= (uint32_t)source->bindings[i].texels << i;
     td_kernel *kernel = NULL;
     td_status status = td_text_check(&text, error);
     if (status == TD_OK)
@@ -224,6 +227,7 @@ static td_status build(td_gpu_program *program, const td_command_list *list, td_
         td_lower_command(&lowering, &list->commands[i]);
         program->commands[i].kernel_count = program->kernels.count - program->commands[i].first_kernel;
         TD_TRY(lowering.status);
+        td_tuner_note(program->gpu->tuner, lowering.shapes);
         if (lowering.declined)
             return td_fail(error, TD_UNSUPPORTED, "%s cannot run this %s: %s",
                            program->gpu->device.info.id,

@@ -104,7 +104,7 @@ static uint32_t bind(td_source *source, td_binding wanted) {
     for (uint32_t i = 0; source->share_bindings && i < source->binding_count; i++) {
         td_binding *binding = &source->bindings[i];
         if (binding->slot == wanted.slot && binding->dtype == wanted.dtype &&
-            binding->lanes == wanted.lanes) {
+            binding->lanes == wanted.lanes && binding->texels == wanted.texels) {
             binding->written |= wanted.written;
             return i;
         }
@@ -167,6 +167,11 @@ void td_source_vectors(td_source *source, const char *name, uint32_t slot, td_dt
     }
     td_source_print(source, "#define load_%s(start, at) PAST(b%u, start, at)\n", name,
                     bind(source, (td_binding){slot, dtype, lanes, false}));
+}
+
+void td_source_texels(td_source *source, const char *name, uint32_t slot) {
+    td_source_print(source, "#define load_%s(start, at) texelFetch(b%u, (start) + (at))\n", name,
+                    bind(source, (td_binding){slot, TD_FLOAT32, 4, .texels = true}));
 }
 
 static void print_strides(td_source *source, const td_view *views, int count, int axis) {
@@ -269,6 +274,8 @@ static void print_bindings(const td_source *source, td_text *out) {
                  binding->lanes > 1 ? binding->lanes : 0);
         if (opencl)
             td_text_print(out, " global %s%s *b%u,", binding->written ? "" : "const ", type, i);
+        else if (binding->texels)
+            td_text_print(out, "layout(binding = %u) uniform textureBuffer b%u;\n", i + 1, i);
         else
             td_text_print(out, "layout(std430, binding = %u) %sbuffer B%u { %s b%u[]; };\n", i + 1,
                           !binding->written  ? "readonly "

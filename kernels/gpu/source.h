@@ -19,7 +19,7 @@ typedef struct td_binding {
     uint32_t slot;
     td_dtype dtype;
     int lanes;
-    bool written;
+    bool written, texels;
 } td_binding;
 
 /* Zero but for `driver` is empty; td_text_free(&source.definitions) ends it. */
@@ -68,6 +68,10 @@ void td_source_buffer(td_source *source, const char *name, uint32_t slot, td_dty
  * `start` is even and runs are read two at a time. */
 void td_source_vectors(td_source *source, const char *name, uint32_t slot, td_dtype dtype,
                        int lanes, bool paired);
+
+/* Defines load_<name>(start, at): run number start + at of four floats, read as a texel. It must
+ * be below the driver's max_texels. */
+void td_source_texels(td_source *source, const char *name, uint32_t slot);
 
 /* For views of one shape, defines locate_<name>(index, at), which sets at[i] to the position in
  * views[i] of the index-th element in C order. All ranks up to `rank` give the same text. */

@@ -44,6 +44,7 @@ static void weaken(td_driver_info *info) {
         info->max_groups[axis] = TD_MIN(info->max_groups[axis], 65535);
     }
     info->shared_bytes = TD_MIN(info->shared_bytes, 16384);
+    info->max_texels = TD_MIN(info->max_texels, 65536);
     info->device.max_buffers = 4;
     info->device.max_buffer_bytes = TD_MIN(info->device.max_buffer_bytes, (uint64_t)128 << 20);
 }

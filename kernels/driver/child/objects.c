@@ -168,6 +168,8 @@ td_status td_objects_compile(const char *text, const td_kernel_shape *shape, uin
         return td_fail(error, TD_LIMIT_EXCEEDED,
                        "a kernel with %u buffers is over the device's limit of %u",
                        shape->buffer_count, limits->device.max_buffers);
+    if (shape->texel_buffers && !limits->max_texels)
+        return td_fail(error, TD_UNSUPPORTED, "the device has no texel buffers");
     object *it;
     TD_TRY(create(KERNEL, &it, error));
     it->shape = *shape;

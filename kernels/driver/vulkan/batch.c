@@ -42,13 +42,16 @@ static td_status upload_parameters(td_backend_batch *batch, const td_dispatch *s
 }
 
 static td_status allocate_sets(td_backend_batch *batch, const td_dispatch *steps, td_error *error) {
+    /* No size may be 0. */
     VkDescriptorPoolSize sizes[] = {{VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER, batch->count},
-                                    {VK_DESCRIPTOR_TYPE_STORAGE_BUFFER, 0}};
+                                    {VK_DESCRIPTOR_TYPE_STORAGE_BUFFER, 1},
+                                    {VK_DESCRIPTOR_TYPE_UNIFORM_TEXEL_BUFFER, 1}};
     for (size_t i = 0; i < batch->count; i++)
-        sizes[1].descriptorCount += steps[i].shape.buffer_count;
+        for (uint32_t j = 0; j < steps[i].shape.buffer_count; j++)
+            sizes[1 + (steps[i].shape.texel_buffers >> j & 1)].descriptorCount++;
     VkDescriptorPoolCreateInfo create = {
         VK_STRUCTURE_TYPE_DESCRIPTOR_POOL_CREATE_INFO, .maxSets = batch->count,
-        .poolSizeCount = sizes[1].descriptorCount ? 2 : 1, .pPoolSizes = sizes};
+        .poolSizeCount = TD_COUNT_OF(sizes), .pPoolSizes = sizes};
     VkDescriptorPool pool;
     VkResult result = vkCreateDescriptorPool(td_vulkan.device, &create, NULL, &pool);
     if (!result)
@@ -82,8 +85,7 @@ void td_backend_free_batch(td_backend_batch *batch) {
     td_free(batch);
 }
 
-static void bind_buffers(const td_backend_batch *batch, const recording *kept,
-                         const td_dispatch *step) {
+static td_status bind_buffers(const td_backend_batch *batch, const recording *kept, const td_dispatch *step, td_error *error) {
     VkDescriptorBufferInfo ranges[TD_MAX_KERNEL_BUFFERS + 1] = {
         {batch->parameters->buffer, kept->parameter_offset, TD_MAX_PARAMETER_BYTES}};
     VkWriteDescriptorSet writes[TD_MAX_KERNEL_BUFFERS + 1];
@@ -95,11 +97,15 @@ static void bind_buffers(const td_backend_batch *batch, const recording *kept,
                                            .dstSet = kept->set,
                                            .dstBinding = i,
                                            .descriptorCount = 1,
-                                           .descriptorType = i ? VK_DESCRIPTOR_TYPE_STORAGE_BUFFER
-                                                               : VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER,
+                                           .descriptorType = td_vulkan_binding_type(&step->shape, i),
                                            .pBufferInfo = &ranges[i]};
+        if (i && writes[i].descriptorType == VK_DESCRIPTOR_TYPE_UNIFORM_TEXEL_BUFFER) {
+            TD_TRY(td_vulkan_view_texels(step->buffers[i - 1], error));
+            writes[i].pTexelBufferView = &step->buffers[i - 1]->texels;
+        }
     }
     vkUpdateDescriptorSets(td_vulkan.device, step->shape.buffer_count + 1, writes, 0, NULL);
+    return TD_OK;
 }
 
 static void dispatch(VkCommandBuffer commands, const td_dispatch *step, VkDescriptorSet set) {
@@ -126,6 +132,9 @@ static td_status record_commands(td_backend_batch *batch, const td_dispatch *ste
                                  size_t end, bool timed, td_error *error) {
     recording *head = &batch->recordings[first];
     head->end = 0;
+    for (size_t i = first; i < end; i++)
+        if (steps[i].rebound)
+            TD_TRY(bind_buffers(batch, &batch->recordings[i], &steps[i], error));
     TD_TRY(td_vulkan_begin(&head->commands, error));
     if (timed) {
         vkCmdResetQueryPool(head->commands, td_vulkan.timestamps, 0, end - first + 1);
@@ -133,8 +142,6 @@ static td_status record_commands(td_backend_batch *batch, const td_dispatch *ste
     }
     for (size_t i = first; i < end; i++) {
         batch->recordings[i].first = first;
-        if (steps[i].rebound)
-            bind_buffers(batch, &batch->recordings[i], &steps[i]);
         if (i > first)
             separate_dispatches(head->commands);
         dispatch(head->commands, &steps[i], batch->recordings[i].set);

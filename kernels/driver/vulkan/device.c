@@ -53,6 +53,7 @@ static void describe(const td_vulkan_offer *it, td_candidate *out) {
     memcpy(info->max_groups, limits->maxComputeWorkGroupCount, sizeof info->max_groups);
     info->shared_bytes = limits->maxComputeSharedMemorySize;
     info->vector_width = 1;
+    info->max_texels = limits->maxTexelBufferElements;
     if (it->driver.driverID == VK_DRIVER_ID_MESA_LLVMPIPE || strstr(device->name, "llvmpipe"))
         info->max_iterations = LLVMPIPE_MAX_ITERATIONS;
     out->rank = properties->deviceType != VK_PHYSICAL_DEVICE_TYPE_DISCRETE_GPU;

@@ -167,8 +167,8 @@ td_status td_vulkan_create_device(VkPhysicalDevice physical, td_error *error) {
 }
 
 td_status td_vulkan_check_capability(uint32_t capability, td_error *error) {
-    enum { MATRIX = 0, SHADER = 1 };
-    if (capability == MATRIX || capability == SHADER)
+    enum { MATRIX = 0, SHADER = 1, TEXEL_BUFFER = 46 };
+    if (capability == MATRIX || capability == SHADER || capability == TEXEL_BUFFER)
         return TD_OK;
     /* These come in the order of Vulkan's bits. */
     if (capability >= CAPABILITY_SUBGROUP && capability <= CAPABILITY_SUBGROUP_LAST) {

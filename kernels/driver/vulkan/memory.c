@@ -5,6 +5,7 @@
 
 #define MIN_BLOCK_BYTES ((VkDeviceSize)32 << 20)
 #define STAGING_BYTES TD_WINDOW_BYTES
+#define TEXEL_BYTES 16
 #define LOCAL VK_MEMORY_PROPERTY_DEVICE_LOCAL_BIT
 #define MAPPABLE (VK_MEMORY_PROPERTY_HOST_VISIBLE_BIT | VK_MEMORY_PROPERTY_HOST_COHERENT_BIT)
 #define CACHED VK_MEMORY_PROPERTY_HOST_CACHED_BIT
@@ -139,7 +140,7 @@ static td_status create_buffer(size_t size, bool for_staging, td_backend_buffer 
     VkBufferCreateInfo create = {
         VK_STRUCTURE_TYPE_BUFFER_CREATE_INFO, .size = TD_ROUND_UP(size, 4),
         .usage = VK_BUFFER_USAGE_TRANSFER_SRC_BIT | VK_BUFFER_USAGE_TRANSFER_DST_BIT |
-                 VK_BUFFER_USAGE_STORAGE_BUFFER_BIT | VK_BUFFER_USAGE_UNIFORM_BUFFER_BIT};
+                 VK_BUFFER_USAGE_STORAGE_BUFFER_BIT | VK_BUFFER_USAGE_UNIFORM_BUFFER_BIT | VK_BUFFER_USAGE_UNIFORM_TEXEL_BUFFER_BIT};
     VkBuffer made;
     VkResult result = vkCreateBuffer(td_vulkan.device, &create, NULL, &made);
     TD_TRY(td_vulkan_check(result, "allocate a buffer", error));
@@ -163,6 +164,23 @@ td_status td_backend_allocate(size_t size, td_backend_buffer **out, td_error *er
     return td_vulkan_execute(copy_commands, error);
 }
 
+td_status td_vulkan_view_texels(td_backend_buffer *buffer, td_error *error) {
+    if (buffer->texels)
+        return TD_OK;
+    VkDeviceSize count = TD_MIN(buffer->size / TEXEL_BYTES, td_vulkan.info->max_texels);
+    if (!count)
+        return td_fail(error, TD_INVALID_ARGUMENT, "the buffer is smaller than one texel");
+    VkBufferViewCreateInfo create = {VK_STRUCTURE_TYPE_BUFFER_VIEW_CREATE_INFO,
+                                     .buffer = buffer->buffer,
+                                     .format = VK_FORMAT_R32G32B32A32_SFLOAT,
+                                     .range = count * TEXEL_BYTES};
+    VkBufferView view;
+    VkResult result = vkCreateBufferView(td_vulkan.device, &create, NULL, &view);
+    TD_TRY(td_vulkan_check(result, "view a buffer as texels", error));
+    buffer->texels = view;
+    return TD_OK;
+}
+
 /* One shared block stays even when empty, so that a lone buffer can come and go cheaply. */
 static bool is_last_shared(const block *it) {
     for (const block *other = blocks; other; other = other->next)
@@ -172,6 +190,7 @@ static bool is_last_shared(const block *it) {
 }
 
 void td_backend_free_buffer(td_backend_buffer *buffer) {
+    vkDestroyBufferView(td_vulkan.device, buffer->texels, NULL);
     vkDestroyBuffer(td_vulkan.device, buffer->buffer, NULL);
     block *it = buffer->block;
     if (it) {

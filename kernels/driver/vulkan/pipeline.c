@@ -120,7 +120,7 @@ td_status td_backend_compile(const char *text, const td_kernel_shape *shape,
     VkDescriptorSetLayoutBinding bindings[TD_MAX_KERNEL_BUFFERS + 1];
     for (uint32_t i = 0; i <= shape->buffer_count; i++)
         bindings[i] = (VkDescriptorSetLayoutBinding){
-            i, i ? VK_DESCRIPTOR_TYPE_STORAGE_BUFFER : VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER, 1,
+            i, td_vulkan_binding_type(shape, i), 1,
             VK_SHADER_STAGE_COMPUTE_BIT};
     td_text spirv = {0};
     td_status status = prepare_spirv(text, shape, &spirv, error);

@@ -202,13 +202,15 @@ td_status td_spirv_check_shared_memory(const td_spirv *module, td_error *error) 
     return td_shared_memory_check(td_vulkan.info, shared, error);
 }
 
-static bool fits_layout(const td_spirv *module, const uint32_t *variable, uint32_t buffer_count) {
+static bool fits_layout(const td_spirv *module, const uint32_t *variable, const td_kernel_shape *shape) {
     uint32_t storage = variable[3];
-    if (storage != CLASS_UNIFORM && storage != CLASS_STORAGE)
-        return storage != CLASS_OPAQUE && storage != CLASS_PUSH;
+    if (storage != CLASS_UNIFORM && storage != CLASS_STORAGE && storage != CLASS_OPAQUE)
+        return storage != CLASS_PUSH;
     uint32_t binding = td_spirv_operand(module, variable[2], TD_NO_MEMBER, DECORATION_BINDING);
+    VkDescriptorType type = storage == CLASS_UNIFORM ? VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER
+        : storage == CLASS_STORAGE ? VK_DESCRIPTOR_TYPE_STORAGE_BUFFER : VK_DESCRIPTOR_TYPE_UNIFORM_TEXEL_BUFFER;
     return !td_spirv_operand(module, variable[2], TD_NO_MEMBER, DECORATION_SET) &&
-           (storage == CLASS_UNIFORM ? !binding : binding && binding <= buffer_count);
+           binding <= shape->buffer_count && type == td_vulkan_binding_type(shape, binding);
 }
 
 td_status td_spirv_check_shape(const td_spirv *module, const td_kernel_shape *shape,
@@ -220,7 +222,7 @@ td_status td_spirv_check_shape(const td_spirv *module, const td_kernel_shape *sh
         if (group[axis] != shape->group_size[axis])
             return td_fail(error, TD_COMPILE_ERROR, "the source states another group size");
     for (const uint32_t *at = module->first; at < module->functions; at += td_spirv_length(at))
-        if (td_spirv_is_variable(module, at) && !fits_layout(module, at, shape->buffer_count))
+        if (td_spirv_is_variable(module, at) && !fits_layout(module, at, shape))
             return td_fail(error, TD_COMPILE_ERROR,
                            "a kernel may use only set 0, with its parameters at binding 0 and its "
                            "%u buffers after them",

@@ -54,6 +54,7 @@ static inline const VkPhysicalDeviceLimits *td_vulkan_limits(void) {
 struct td_backend_buffer {
     VkBuffer buffer;
     VkDeviceSize size;
+    VkBufferView texels; /* made when first needed */
     struct td_vulkan_block *block;
     VkDeviceSize start, end; /* within the block */
     td_backend_buffer *next; /* in the block, by address */
@@ -64,6 +65,14 @@ struct td_backend_kernel {
     VkPipelineLayout layout;
     VkPipeline pipeline;
 };
+
+/* Of a kernel that is not native. */
+static inline VkDescriptorType td_vulkan_binding_type(const td_kernel_shape *shape, uint32_t binding) {
+    if (!binding)
+        return VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER;
+    return shape->texel_buffers >> (binding - 1) & 1 ? VK_DESCRIPTOR_TYPE_UNIFORM_TEXEL_BUFFER
+                                                     : VK_DESCRIPTOR_TYPE_STORAGE_BUFFER;
+}
 
 /* instance.c */
 TD_MUST_USE td_status td_vulkan_check(VkResult result, const char *action, td_error *error);
@@ -89,6 +98,9 @@ TD_MUST_USE td_status td_vulkan_execute(VkCommandBuffer commands, td_error *erro
 
 /* memory.c: frees what is left once every buffer is gone. */
 void td_vulkan_free_memory(void);
+
+/* Makes buffer->texels if it is missing. */
+TD_MUST_USE td_status td_vulkan_view_texels(td_backend_buffer *buffer, td_error *error);
 
 /* glsl.c: appends SPIR-V to `out`. With `any_api`, takes shaders written for OpenGL too. */
 TD_MUST_USE td_status td_glsl_compile(const char *text, bool any_api, td_text *out,

@@ -108,6 +108,25 @@ static void convolutions(void **state) {
     convolve(SHAPE(1, 2, 5, 4, 6), 5, 1, cube(3, 2, 2, 1, 1), VULKAN);
 }
 
+/* Register tiles on Vulkan then read the left side as texels. Two fall short of that. */
+static void channels_in_fours(void **state) {
+    (void)state;
+    td_view shifted = SHAPE(2, 9, 40), spaced = shifted;
+    shifted.offset = 2;
+    spaced.strides[0] = 400;
+    spaced.strides[1] = 42;
+    const td_view lefts[] = {SHAPE(2, 67, 36), reversed(SHAPE(2, 9, 4), 1), SHAPE(2, 17, 9000), shifted, spaced};
+    for (size_t i = 0; i < TD_COUNT_OF(lefts); i++) {
+        td_view left = lefts[i];
+        left.offset += 1; /* the guard before it has 19 elements */
+        trial t = matmul(TD_FLOAT32, left, SHAPE(2, left.shape[2], 21));
+        compare(&t, VULKAN);
+    }
+    td_view image = channels_last(SHAPE(2, 24, 9, 7));
+    image.offset = 1;
+    convolve(image, 22, 2, cube(2, 3, 2, 2, 2), VULKAN);
+}
+
 static void depthwise_and_narrow_convolutions(void **state) {
     (void)state;
     unsigned all = VULKAN | VULKAN_WEAK | OPENCL;
@@ -169,6 +188,7 @@ int main(void) {
         cmocka_unit_test(matmul_of_other_types),
         cmocka_unit_test(matmul_over_no_depth_or_a_great_one),
         cmocka_unit_test(convolutions),
+        cmocka_unit_test(channels_in_fours),
         cmocka_unit_test(depthwise_and_narrow_convolutions),
         cmocka_unit_test(pooling),
         cmocka_unit_test(attention),
