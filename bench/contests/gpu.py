@@ -139,8 +139,32 @@ def ncnn_resnet() -> Entry:
 same_product = partial(np.testing.assert_allclose, rtol=0, atol=1e-3)
 
 CONTESTS = [
-    Contest("opencl matmul, CLBlast", partial(matmul, "opencl"), {"CLBlast": clblast}, same_product, least_ratio=8),
-    Contest("opencl matmul, cpu", partial(matmul, "opencl"), {"the cpu device": partial(matmul, "cpu")}, same_product, least_ratio=0.5),
-    Contest("vulkan matmul", partial(matmul, "vulkan"), {"one output per item": one_output_per_item}, same_product, least_ratio=20),
-    Contest("vulkan resnet50", resnet, {"ncnn": ncnn_resnet}, partial(np.testing.assert_allclose, rtol=1e-3), least_ratio=1.2),
+    Contest(
+        "opencl matmul, CLBlast",
+        partial(matmul, "opencl"),
+        {"CLBlast": clblast},
+        same_product,
+        least_ratio=8,
+    ),
+    Contest(
+        "opencl matmul, cpu",
+        partial(matmul, "opencl"),
+        {"the cpu device": partial(matmul, "cpu")},
+        same_product,
+        least_ratio=0.5,
+    ),
+    Contest(
+        "vulkan matmul",
+        partial(matmul, "vulkan"),
+        {"one output per item": one_output_per_item},
+        same_product,
+        least_ratio=20,
+    ),
+    Contest(
+        "vulkan resnet50",
+        resnet,
+        {"ncnn": ncnn_resnet},
+        partial(np.testing.assert_allclose, rtol=1e-3),
+        least_ratio=1.2,
+    ),
 ]

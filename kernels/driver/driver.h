@@ -32,7 +32,7 @@ typedef struct td_driver_info {
     uint32_t shared_bytes;
     uint32_t vector_width; /* float32 lanes that the device prefers; 1 on most GPUs */
     uint32_t
-        max_iterations; /* of all loops in one work-item, if the driver cuts them off; else 0 */
+        max_iterations;  /* of all loops in one work-item, if the driver cuts them off; else 0 */
     uint32_t max_texels; /* that a kernel can read of one buffer; 0 if the device has none */
 } td_driver_info;
 

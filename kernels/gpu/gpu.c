@@ -142,10 +142,12 @@ td_status td_gpu_open(td_device_kind kind, uint32_t index, td_device **out, td_e
 
 td_status td_gpu_open_twin(const td_gpu *gpu, td_gpu **out, td_error *error) {
     const td_device_info *info = &gpu->device.info;
-    TD_TRY(start(info->kind, gpu->index, gpu->shared_tiles ? IN_SHARED_MEMORY : IN_REGISTERS, out, error));
+    TD_TRY(start(info->kind, gpu->index, gpu->shared_tiles ? IN_SHARED_MEMORY : IN_REGISTERS, out,
+                 error));
     const td_device_info *found = &(*out)->device.info;
     if (!strcmp(found->name, info->name) && !strcmp(found->driver, info->driver))
         return TD_OK;
     td_device_close(&(*out)->device);
-    return td_fail(error, TD_NOT_FOUND, "%s or its driver has changed: restart the server", info->id);
+    return td_fail(error, TD_NOT_FOUND, "%s or its driver has changed: restart the server",
+                   info->id);
 }

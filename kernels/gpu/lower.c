@@ -139,7 +139,8 @@ void td_lower_map(td_lowering *lowering, const td_command *command) {
     double work = (double)td_view_count(&views[0]) * command->expression.count;
 
     td_source source;
-    td_lower_begin(lowering, command, td_lower_tile(lowering, TD_SHAPE_MAP, TD_FLOAT32).group, &source);
+    td_lower_begin(lowering, command, td_lower_tile(lowering, TD_SHAPE_MAP, TD_FLOAT32).group,
+                   &source);
     td_lower_epilogue(lowering, &source, command, 0, views, last);
     td_source_print(&source, "#define RESULT(at, step) load_input1(at[1] + (step) * STEP1)\n");
     for (int i = 0; i < count; i++) {

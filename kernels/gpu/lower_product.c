@@ -166,7 +166,10 @@ static bool lower_tiled(td_lowering *lowering, const td_command *command, const 
     td_dtype dtype = td_accumulator_type(command->inputs[0].dtype);
     if (!td_dtype_is(dtype, TD_CLASS_FLOAT) || td_view_count(&command->inputs[0].view) == 0)
         return false;
-    td_shape_class shape = p->depthwise ? TD_SHAPE_DEPTHWISE : td_classify_product(td_view_count(&p->rows[0]), p->columns[0].shape[0], td_view_count(&p->taps[0]), p->channels);
+    td_shape_class shape =
+        p->depthwise ? TD_SHAPE_DEPTHWISE
+                     : td_classify_product(td_view_count(&p->rows[0]), p->columns[0].shape[0],
+                                           td_view_count(&p->taps[0]), p->channels);
     /* A search's winner may have wider panels, for which there is no room. */
     return lower_with_tile(lowering, command, p, td_lower_tile(lowering, shape, dtype)) ||
            lower_with_tile(lowering, command, p, td_tile_default(lowering->gpu, shape, dtype));

@@ -225,7 +225,8 @@ static td_status build(td_gpu_program *program, const td_command_list *list, td_
         program->commands[i].primitive = list->commands[i].primitive;
         program->commands[i].first_kernel = program->kernels.count;
         td_lower_command(&lowering, &list->commands[i]);
-        program->commands[i].kernel_count = program->kernels.count - program->commands[i].first_kernel;
+        program->commands[i].kernel_count =
+            program->kernels.count - program->commands[i].first_kernel;
         TD_TRY(lowering.status);
         td_tuner_note(program->gpu->tuner, lowering.shapes);
         if (lowering.declined)
@@ -292,7 +293,8 @@ void td_gpu_print_source(td_device *device, const td_program *base, size_t comma
         while (kernels[first_use] != kernels[i])
             first_use++;
         if (first_use == i)
-            td_text_print(out, "%s%s", i ? "\n// The step's next kernel.\n" : "", kernels[i]->source);
+            td_text_print(out, "%s%s", i ? "\n// The step's next kernel.\n" : "",
+                          kernels[i]->source);
     }
 }
 

@@ -11,7 +11,7 @@ typedef struct td_tuner td_tuner;
 typedef struct td_gpu {
     td_device device;
     td_driver *driver;
-    uint32_t index; /* among the devices of its kind */
+    uint32_t index;  /* among the devices of its kind */
     td_tuner *tuner; /* NULL in a twin */
     const td_driver_info *limits;
     td_shelf kernels;
@@ -36,7 +36,8 @@ td_status td_gpu_prepare(td_device *device, const td_command_list *list, td_prog
                          td_error *error);
 td_status td_gpu_run(td_device *device, td_program *program, td_run *run, td_error *error);
 void td_gpu_discard(td_device *device, td_program *program);
-void td_gpu_print_source(td_device *device, const td_program *program, size_t command, td_text *out);
+void td_gpu_print_source(td_device *device, const td_program *program, size_t command,
+                         td_text *out);
 td_status td_gpu_launch_bytecode(td_gpu *gpu, td_kernel_launch *launch, td_error *error);
 
 #endif

@@ -50,9 +50,11 @@ static td_tile serial(const td_gpu *gpu, int rows, int vectors) {
 
 static bool fits(const td_gpu *gpu, td_tile tile, td_dtype dtype) {
     const td_driver_info *limits = gpu->limits;
-    size_t staged = (size_t)STAGE * (tile.down * tile.rows + tile.across * tile.vectors * tile.lanes);
+    size_t staged =
+        (size_t)STAGE * (tile.down * tile.rows + tile.across * tile.vectors * tile.lanes);
     return tile.group <= TD_MIN(limits->max_group_items, limits->max_group_size[0]) &&
-           (tile.down * tile.across == 1 || staged * td_dtype_size(dtype) <= limits->shared_bytes) &&
+           (tile.down * tile.across == 1 ||
+            staged * td_dtype_size(dtype) <= limits->shared_bytes) &&
            (!tile.texels || (limits->max_texels && dtype == TD_FLOAT32));
 }
 

@@ -49,9 +49,9 @@ static td_status allocate_sets(td_backend_batch *batch, const td_dispatch *steps
     for (size_t i = 0; i < batch->count; i++)
         for (uint32_t j = 0; j < steps[i].shape.buffer_count; j++)
             sizes[1 + (steps[i].shape.texel_buffers >> j & 1)].descriptorCount++;
-    VkDescriptorPoolCreateInfo create = {
-        VK_STRUCTURE_TYPE_DESCRIPTOR_POOL_CREATE_INFO, .maxSets = batch->count,
-        .poolSizeCount = TD_COUNT_OF(sizes), .pPoolSizes = sizes};
+    VkDescriptorPoolCreateInfo create = {VK_STRUCTURE_TYPE_DESCRIPTOR_POOL_CREATE_INFO,
+                                         .maxSets = batch->count,
+                                         .poolSizeCount = TD_COUNT_OF(sizes), .pPoolSizes = sizes};
     VkDescriptorPool pool;
     VkResult result = vkCreateDescriptorPool(td_vulkan.device, &create, NULL, &pool);
     if (!result)
@@ -85,7 +85,8 @@ void td_backend_free_batch(td_backend_batch *batch) {
     td_free(batch);
 }
 
-static td_status bind_buffers(const td_backend_batch *batch, const recording *kept, const td_dispatch *step, td_error *error) {
+static td_status bind_buffers(const td_backend_batch *batch, const recording *kept,
+                              const td_dispatch *step, td_error *error) {
     VkDescriptorBufferInfo ranges[TD_MAX_KERNEL_BUFFERS + 1] = {
         {batch->parameters->buffer, kept->parameter_offset, TD_MAX_PARAMETER_BYTES}};
     VkWriteDescriptorSet writes[TD_MAX_KERNEL_BUFFERS + 1];
@@ -93,12 +94,13 @@ static td_status bind_buffers(const td_backend_batch *batch, const recording *ke
         if (i)
             ranges[i] = (VkDescriptorBufferInfo){step->buffers[i - 1]->buffer, 0,
                                                  step->buffers[i - 1]->size};
-        writes[i] = (VkWriteDescriptorSet){VK_STRUCTURE_TYPE_WRITE_DESCRIPTOR_SET,
-                                           .dstSet = kept->set,
-                                           .dstBinding = i,
-                                           .descriptorCount = 1,
-                                           .descriptorType = td_vulkan_binding_type(&step->shape, i),
-                                           .pBufferInfo = &ranges[i]};
+        writes[i] =
+            (VkWriteDescriptorSet){VK_STRUCTURE_TYPE_WRITE_DESCRIPTOR_SET,
+                                   .dstSet = kept->set,
+                                   .dstBinding = i,
+                                   .descriptorCount = 1,
+                                   .descriptorType = td_vulkan_binding_type(&step->shape, i),
+                                   .pBufferInfo = &ranges[i]};
         if (i && writes[i].descriptorType == VK_DESCRIPTOR_TYPE_UNIFORM_TEXEL_BUFFER) {
             TD_TRY(td_vulkan_view_texels(step->buffers[i - 1], error));
             writes[i].pTexelBufferView = &step->buffers[i - 1]->texels;

@@ -140,7 +140,8 @@ static td_status create_buffer(size_t size, bool for_staging, td_backend_buffer 
     VkBufferCreateInfo create = {
         VK_STRUCTURE_TYPE_BUFFER_CREATE_INFO, .size = TD_ROUND_UP(size, 4),
         .usage = VK_BUFFER_USAGE_TRANSFER_SRC_BIT | VK_BUFFER_USAGE_TRANSFER_DST_BIT |
-                 VK_BUFFER_USAGE_STORAGE_BUFFER_BIT | VK_BUFFER_USAGE_UNIFORM_BUFFER_BIT | VK_BUFFER_USAGE_UNIFORM_TEXEL_BUFFER_BIT};
+                 VK_BUFFER_USAGE_STORAGE_BUFFER_BIT | VK_BUFFER_USAGE_UNIFORM_BUFFER_BIT |
+                 VK_BUFFER_USAGE_UNIFORM_TEXEL_BUFFER_BIT};
     VkBuffer made;
     VkResult result = vkCreateBuffer(td_vulkan.device, &create, NULL, &made);
     TD_TRY(td_vulkan_check(result, "allocate a buffer", error));
@@ -170,10 +171,9 @@ td_status td_vulkan_view_texels(td_backend_buffer *buffer, td_error *error) {
     VkDeviceSize count = TD_MIN(buffer->size / TEXEL_BYTES, td_vulkan.info->max_texels);
     if (!count)
         return td_fail(error, TD_INVALID_ARGUMENT, "the buffer is smaller than one texel");
-    VkBufferViewCreateInfo create = {VK_STRUCTURE_TYPE_BUFFER_VIEW_CREATE_INFO,
-                                     .buffer = buffer->buffer,
-                                     .format = VK_FORMAT_R32G32B32A32_SFLOAT,
-                                     .range = count * TEXEL_BYTES};
+    VkBufferViewCreateInfo create = {
+        VK_STRUCTURE_TYPE_BUFFER_VIEW_CREATE_INFO, .buffer = buffer->buffer,
+        .format = VK_FORMAT_R32G32B32A32_SFLOAT, .range = count * TEXEL_BYTES};
     VkBufferView view;
     VkResult result = vkCreateBufferView(td_vulkan.device, &create, NULL, &view);
     TD_TRY(td_vulkan_check(result, "view a buffer as texels", error));

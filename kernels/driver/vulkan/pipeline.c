@@ -119,9 +119,8 @@ td_status td_backend_compile(const char *text, const td_kernel_shape *shape,
         return td_out_of_memory(error);
     VkDescriptorSetLayoutBinding bindings[TD_MAX_KERNEL_BUFFERS + 1];
     for (uint32_t i = 0; i <= shape->buffer_count; i++)
-        bindings[i] = (VkDescriptorSetLayoutBinding){
-            i, td_vulkan_binding_type(shape, i), 1,
-            VK_SHADER_STAGE_COMPUTE_BIT};
+        bindings[i] = (VkDescriptorSetLayoutBinding){i, td_vulkan_binding_type(shape, i), 1,
+                                                     VK_SHADER_STAGE_COMPUTE_BIT};
     td_text spirv = {0};
     td_status status = prepare_spirv(text, shape, &spirv, error);
     if (!status)

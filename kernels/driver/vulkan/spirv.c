@@ -202,13 +202,15 @@ td_status td_spirv_check_shared_memory(const td_spirv *module, td_error *error) 
     return td_shared_memory_check(td_vulkan.info, shared, error);
 }
 
-static bool fits_layout(const td_spirv *module, const uint32_t *variable, const td_kernel_shape *shape) {
+static bool fits_layout(const td_spirv *module, const uint32_t *variable,
+                        const td_kernel_shape *shape) {
     uint32_t storage = variable[3];
     if (storage != CLASS_UNIFORM && storage != CLASS_STORAGE && storage != CLASS_OPAQUE)
         return storage != CLASS_PUSH;
     uint32_t binding = td_spirv_operand(module, variable[2], TD_NO_MEMBER, DECORATION_BINDING);
-    VkDescriptorType type = storage == CLASS_UNIFORM ? VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER
-        : storage == CLASS_STORAGE ? VK_DESCRIPTOR_TYPE_STORAGE_BUFFER : VK_DESCRIPTOR_TYPE_UNIFORM_TEXEL_BUFFER;
+    VkDescriptorType type = storage == CLASS_UNIFORM   ? VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER
+                            : storage == CLASS_STORAGE ? VK_DESCRIPTOR_TYPE_STORAGE_BUFFER
+                                                       : VK_DESCRIPTOR_TYPE_UNIFORM_TEXEL_BUFFER;
     return !td_spirv_operand(module, variable[2], TD_NO_MEMBER, DECORATION_SET) &&
            binding <= shape->buffer_count && type == td_vulkan_binding_type(shape, binding);
 }

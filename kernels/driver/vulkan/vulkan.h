@@ -67,7 +67,8 @@ struct td_backend_kernel {
 };
 
 /* Of a kernel that is not native. */
-static inline VkDescriptorType td_vulkan_binding_type(const td_kernel_shape *shape, uint32_t binding) {
+static inline VkDescriptorType td_vulkan_binding_type(const td_kernel_shape *shape,
+                                                      uint32_t binding) {
     if (!binding)
         return VK_DESCRIPTOR_TYPE_UNIFORM_BUFFER;
     return shape->texel_buffers >> (binding - 1) & 1 ? VK_DESCRIPTOR_TYPE_UNIFORM_TEXEL_BUFFER

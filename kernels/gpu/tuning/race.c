@@ -5,11 +5,12 @@
 
 #include <math.h>
 
-enum { LEAST_ROUNDS = 5, MOST_ROUNDS = 50 };
+enum { FIRST_ROUNDS = 3, LEAST_ROUNDS = 7, MOST_ROUNDS = 50 };
 #define TIMING_SECONDS 0.5
 #define HUNG_SECONDS 60.0
 #define CLEAR_GAIN 1.05
-/* After two rounds, a candidate that is this many times slower than the best is timed no more. */
+/* Every candidate runs in the first rounds. After them, only the default and those that are within
+ * this factor of the best. */
 #define HOPELESS 2.0
 
 /* All that is lost with the driver's process. */
@@ -85,7 +86,8 @@ static td_status run_race(track *t) {
         for (size_t i = 0; i < race->count; i++) {
             TD_TRY(proceed(t, race->count));
             if (!isinf(race->seconds[i]) &&
-                (round < 2 || race->seconds[i] < HOPELESS * race->seconds[fastest(race)]))
+                (round < FIRST_ROUNDS || i == 0 ||
+                 race->seconds[i] < HOPELESS * race->seconds[fastest(race)]))
                 TD_TRY(judge(t, i, time_once(t, i)));
         }
     return TD_OK;

@@ -48,7 +48,8 @@ static void describe(td_shape_class shape, sizes of, td_command *out) {
         }
         out->settings.groups = shape == TD_SHAPE_DEPTHWISE ? of.channels : 1;
         int64_t filter[] = {of.columns, of.channels / out->settings.groups, of.window, of.window};
-        out->inputs[out->input_count++] = (td_access){WEIGHTS, TD_FLOAT32, td_view_dense(4, filter)};
+        out->inputs[out->input_count++] =
+            (td_access){WEIGHTS, TD_FLOAT32, td_view_dense(4, filter)};
     }
     uint8_t bias = (uint8_t)out->input_count++;
     out->inputs[bias] = (td_access){BIAS, TD_FLOAT32, td_view_coordinate(&out->output.view, 1, 1)};

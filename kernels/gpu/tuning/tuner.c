@@ -32,7 +32,8 @@ struct td_tuner {
 };
 
 static td_status read_mode(const td_gpu *gpu, mode *out, td_error *error) {
-    static const char *const names[] = {[WHEN_IDLE] = "idle", [WHEN_ASKED] = "asked", [NEVER] = "off"};
+    static const char *const names[] = {
+        [WHEN_IDLE] = "idle", [WHEN_ASKED] = "asked", [NEVER] = "off"};
     const char *text = getenv("TENSORD_GPU_TUNING");
     /* A software device is never idle as long as the cpu has work. */
     *out = gpu->device.info.software ? WHEN_ASKED : WHEN_IDLE;
@@ -212,7 +213,9 @@ static td_status search_all(td_tuner *tuner, const td_search *search, td_error *
 td_status td_gpu_tune(td_device *device, const td_search *search, td_error *error) {
     td_tuner *tuner = ((td_gpu *)device)->tuner;
     if (tuner->mode == NEVER)
-        return td_fail(error, TD_UNSUPPORTED, "%s cannot be tuned, because the server has TENSORD_GPU_TUNING=off", device->info.id);
+        return td_fail(error, TD_UNSUPPORTED,
+                       "%s cannot be tuned, because the server has TENSORD_GPU_TUNING=off",
+                       device->info.id);
     td_account *account = td_account_switch(NULL); /* the winners serve everybody */
     tuner->requests++;
     td_status status = search_all(tuner, search, error);

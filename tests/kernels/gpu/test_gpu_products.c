@@ -115,7 +115,8 @@ static void channels_in_fours(void **state) {
     shifted.offset = 2;
     spaced.strides[0] = 400;
     spaced.strides[1] = 42;
-    const td_view lefts[] = {SHAPE(2, 67, 36), reversed(SHAPE(2, 9, 4), 1), SHAPE(2, 17, 9000), shifted, spaced};
+    const td_view lefts[] = {SHAPE(2, 67, 36), reversed(SHAPE(2, 9, 4), 1), SHAPE(2, 17, 9000),
+                             shifted, spaced};
     for (size_t i = 0; i < TD_COUNT_OF(lefts); i++) {
         td_view left = lefts[i];
         left.offset += 1; /* the guard before it has 19 elements */

@@ -65,7 +65,8 @@ static long run_map(td_gpu *gpu) {
     MUST(td_sample_prepare(&sample, &program, &error));
     MUST(td_sample_check(&sample, program, NULL, &error));
     td_gpu_print_source(&gpu->device, program, 0, &source);
-    long group = strtol(strstr(source.data, "#define GROUP_X ") + strlen("#define GROUP_X "), NULL, 10);
+    long group =
+        strtol(strstr(source.data, "#define GROUP_X ") + strlen("#define GROUP_X "), NULL, 10);
     td_text_free(&source);
     td_gpu_discard(&gpu->device, program);
     td_sample_free(&sample);
@@ -83,8 +84,10 @@ static void wrong_candidates_are_discarded(void **state) {
     (void)state;
     td_gpu *gpu = open_vulkan("");
     /* The first team is too small a group to compute all of its tile. The second cannot compile. */
-    td_race race = {TD_SHAPE_FEW_ROWS, 3, {{1, 1, 4, 4, 8, false, 16}, {1, 1, 5, 1, 1, false, 32},
-                                          {1, 1, 4, 1, 1, true, 32}}};
+    td_race race = {
+        TD_SHAPE_FEW_ROWS,
+        3,
+        {{1, 1, 4, 4, 8, false, 16}, {1, 1, 5, 1, 1, false, 32}, {1, 1, 4, 1, 1, true, 32}}};
     MUST(td_race_hold(gpu, &race, &error));
     assert_true(isinf(race.seconds[0]) && isinf(race.seconds[1]));
     assert_true(race.seconds[2] > 0 && race.seconds[2] < 10);
@@ -205,7 +208,8 @@ static void an_idle_device_searches_what_it_has_used(void **state) {
 static void the_setting_is_checked(void **state) {
     (void)state;
     td_gpu *gpu = open_vulkan("off");
-    assert_int_equal(gpu->device.calls->tune(&gpu->device, &(td_search){0}, &error), TD_UNSUPPORTED);
+    assert_int_equal(gpu->device.calls->tune(&gpu->device, &(td_search){0}, &error),
+                     TD_UNSUPPORTED);
     td_device_close(&gpu->device);
     setenv("TENSORD_GPU_TUNING", "yes", 1);
     td_device *device;
