@@ -10,6 +10,7 @@
 #include <ftw.h>
 #include <glob.h>
 #include <math.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -92,6 +93,34 @@ static void wrong_candidates_are_discarded(void **state) {
     assert_true(isinf(race.seconds[0]) && isinf(race.seconds[1]));
     assert_true(race.seconds[2] > 0 && race.seconds[2] < 10);
     assert_int_equal(td_race_winner(&race), 2);
+    td_device_close(&gpu->device);
+}
+
+/* This thread's children are listed in the order of their start. */
+static bool kill_twin_once(void *context, size_t checked) {
+    bool *killed = context;
+    if (checked != 1 || *killed)
+        return true;
+    td_text children = {0};
+    MUST(td_file_read("/proc/thread-self/children", 4096, &children, &error));
+    char *rest;
+    long device = strtol(children.data, &rest, 10), twin = strtol(rest, NULL, 10);
+    assert_true(device > 0 && twin > 0);
+    *killed = !kill((pid_t)twin, SIGKILL);
+    td_text_free(&children);
+    return true;
+}
+
+static void a_crash_costs_only_its_candidate(void **state) {
+    (void)state;
+    td_gpu *gpu = open_vulkan("");
+    bool killed = false;
+    td_race race = {TD_SHAPE_MAP, 3, .proceed = kill_twin_once, .context = &killed};
+    for (size_t i = 0; i < race.count; i++)
+        race.tiles[i] = candidate(gpu, TD_SHAPE_MAP, i);
+    MUST(td_race_hold(gpu, &race, &error));
+    assert_true(race.seconds[0] < 10 && isinf(race.seconds[1]) && race.seconds[2] < 10);
+    run_map(gpu);
     td_device_close(&gpu->device);
 }
 
@@ -238,6 +267,7 @@ static void every_candidate_is_right(void **state) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         TEST(wrong_candidates_are_discarded),
+        TEST(a_crash_costs_only_its_candidate),
         TEST(only_a_clear_gain_replaces_the_default),
         TEST(winners_outlast_the_process_unless_damaged),
         TEST(a_search_reports_stops_and_goes_on),
