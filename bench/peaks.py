@@ -1,6 +1,7 @@
 """Holds the peaks of `tensord bench` against clpeak's. Exits with 1 if a target is missed."""
 
 import json
+import math
 import re
 import subprocess
 import sys
@@ -9,12 +10,12 @@ from typing import Any
 
 import tensord as td
 
-# For each probe: clpeak's option and heading, and the least ratio of our figure to its best.
+# For each probe: clpeak's option and heading, and the range for our figure over its best.
 PEAKS = {
-    "float32": ("--compute-sp", "Single-precision compute", 1.0),
-    "float64": ("--compute-dp", "Double-precision compute", 1.0),
-    "int32": ("--compute-integer", "Integer compute", 1.0),
-    "bandwidth": ("--global-bandwidth", "Global memory bandwidth", 0.8),
+    "float32": ("--compute-sp", "Single-precision compute", (1.0, math.inf)),
+    "float64": ("--compute-dp", "Double-precision compute", (1.0, math.inf)),
+    "int32": ("--compute-integer", "Integer compute", (1.0, math.inf)),
+    "bandwidth": ("--global-bandwidth", "Global memory bandwidth", (0.8, 1.2)),
 }
 BOUNDS = dict.fromkeys(("matmul", "convolution", "attention"), "float32")
 BOUNDS["reduction"] = "bandwidth"
@@ -52,8 +53,9 @@ def compare(device: dict[str, Any], clpeak_output: str) -> list[str]:
         print(
             f"{device['id']:<10}{probe:<10}{ours[probe] / 1e9:9.1f}{theirs / 1e9:9.1f}{ratio:7.2f}"
         )
-        if ratio < PEAKS[probe][2]:
-            failures.append(f"{device['id']}: the ratio for {probe} must reach {PEAKS[probe][2]}")
+        least, most = PEAKS[probe][2]
+        if not least <= ratio <= most:
+            failures.append(f"{device['id']}: the ratio for {probe} must be {least} to {most}")
     return failures
 
 

@@ -15,7 +15,7 @@ typedef struct effort {
     double longest_run; /* a size that would take longer is left out */
 } effort;
 
-static const effort QUICK = {0.08, 0.1}, FULL = {0.5, 1};
+static const effort QUICK = {0.05, 0.06}, FULL = {0.5, 1};
 
 typedef struct bench {
     const td_command_line *line;
@@ -108,7 +108,7 @@ static td_status confirm_peak(bench *b, json_t *device, const td_series *series)
 
 /* Runs a probe that changes the server, and notes under its name whether it did. */
 static td_status apply(bench *b, json_t *device, const char *name, const char *doing) {
-    td_probe probe = {name, td_json_text(device, "id"), .seconds = b->effort.sampling / 2};
+    td_probe probe = {name, td_json_text(device, "id"), .seconds = b->effort.sampling};
     show_progress(b, probe.device, doing);
     td_measurement unused;
     td_status status = ask(b, &probe, &unused);

@@ -5,7 +5,7 @@
 
 /* A prime, so that no two rows of an operand are alike. */
 enum { PERIOD = 262139 };
-static const double STREAM_SECONDS = 0.03;
+static const double STREAM_SECONDS = 0.025;
 
 double td_operand_element(int64_t index) {
     uint32_t bits = (uint32_t)(index % PERIOD + 1) * 0x9E3779B1U;
