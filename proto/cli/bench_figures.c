@@ -79,7 +79,7 @@ json_t *td_figure_create(const td_series *series, uint64_t size, const td_measur
 
 static td_status check_run(const json_t *run, const char *path, td_error *error) {
     if (strcmp(td_json_text(run, "format"), FORMAT) != 0 ||
-        !json_is_integer(json_object_get(run, "version")))
+        !json_is_number(json_object_get(run, "version")))
         return td_fail(error, TD_INVALID_ARGUMENT, "%s is not from `tensord bench --json`", path);
     if (td_json_number(run, "version") > VERSION)
         return td_fail(error, TD_UNSUPPORTED, "%s has version %.0f, and needs a newer tensord",
