@@ -1,9 +1,10 @@
 # Every target sets up what it needs, starting from a fresh Debian 12 machine.
 
 PACKAGES := build-essential cmake ninja-build pkg-config python3-dev python3-venv \
-	libzmq3-dev libsodium-dev libmsgpack-dev liblz4-dev libjansson-dev libopenblas-dev libsleef-dev \
+	libzmq3-dev libsodium-dev libmsgpack-dev liblz4-dev libjansson-dev libsqlite3-dev \
+	libopenblas-dev libsleef-dev \
 	ocl-icd-opencl-dev opencl-headers libvulkan-dev glslang-dev spirv-tools \
-	pocl-opencl-icd mesa-vulkan-drivers fonts-dejavu-core espeak-ng \
+	pocl-opencl-icd mesa-vulkan-drivers fonts-dejavu-core dataset-fashion-mnist espeak-ng \
 	libcmocka-dev vulkan-validationlayers oclgrind b3sum clang-format clang-tidy \
 	clang libclang-rt-dev llvm
 # Peers that only `make bench` installs.

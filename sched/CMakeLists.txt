@@ -1,3 +1,5 @@
 file(GLOB sources CONFIGURE_DEPENDS */*.c)
 add_library(td_sched STATIC ${sources})
 target_link_libraries(td_sched PUBLIC td_kernels)
+td_require(SQLITE sqlite3 libsqlite3-dev)
+target_link_libraries(td_sched PUBLIC PkgConfig::SQLITE)

@@ -1,13 +1,14 @@
 /* `tensord bench`: runs the probes one by one, and shows how far it has got. */
 #include "proto/cli/bench.h"
 
+#include "proto/cli/progress.h"
+
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <unistd.h>
 
-enum { BAR_WIDTH = 24, SECOND_CHANCES = 3 };
+enum { SECOND_CHANCES = 3 };
 static const double POLL_SECONDS = 0.1;
 
 typedef struct effort {
@@ -22,18 +23,14 @@ typedef struct bench {
     td_client *client;
     effort effort;
     json_t *run;
-    bool shows_progress;
     size_t done, total, failures;
     td_error *error;
 } bench;
 
 static void show_progress(const bench *b, const char *owner, const char *doing) {
-    if (!b->shows_progress)
-        return;
-    char bar[BAR_WIDTH + 1] = "";
-    for (size_t i = 0; i < BAR_WIDTH; i++)
-        bar[i] = i < BAR_WIDTH * b->done / b->total ? '#' : '.';
-    fprintf(stderr, "\r[%s] %3zu%% %.15s: %s\033[K", bar, 100 * b->done / b->total, owner, doing);
+    char text[128];
+    snprintf(text, sizeof text, "%.15s: %s", owner, doing);
+    td_progress_show((double)b->done / (double)b->total, text);
 }
 
 static td_status ask(const bench *b, const td_probe *probe, td_measurement *out) {
@@ -240,19 +237,17 @@ static const char *find_misuse(const td_command_line *line) {
 }
 
 td_status td_bench_command(td_command_line *line, td_error *error) {
-    const char *misuse = find_misuse(line), *terminal = getenv("TERM");
+    const char *misuse = find_misuse(line);
     line->misused = misuse != NULL;
     if (misuse)
         return td_fail(error, TD_INVALID_ARGUMENT, "%s", misuse);
     if (line->compare)
         return compare(line->operands.items, error);
     bench b = {line, .effort = line->quick ? QUICK : FULL, .run = td_run_create(line->quick),
-               .shows_progress = isatty(STDERR_FILENO) && !(terminal && !strcmp(terminal, "dumb")),
                .error = error};
     td_catch_interrupts();
     td_status status = b.run ? measure_all(&b) : td_out_of_memory(error);
-    if (b.shows_progress)
-        fputs("\r\033[K", stderr);
+    td_progress_end();
     if (status == TD_OK)
         status = present(&b);
     td_client_close(b.client);

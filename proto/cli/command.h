@@ -3,6 +3,7 @@
 #define TD_CLI_COMMAND_H
 
 #include "proto/server/settings.h"
+#include "runtime/base/table.h"
 #include "runtime/base/text.h"
 
 #include <signal.h>
@@ -12,16 +13,17 @@
 typedef struct td_command_line {
     td_words operands, listen, inputs;
     const char *server, *output, *trace, *device, *key, *server_key, *html;
-    const char *config, *allowed_keys, *metrics, *log_level;
-    uint64_t threads, parent, budget;
+    const char *config, *state, *allowed_keys, *metrics, *log_level;
+    int64_t priority;
+    uint64_t batch_size, threads, parent, budget;
     double timeout;
-    bool insecure, json, explain, strict, quick, tune, compare, help;
+    bool partial, insecure, json, explain, strict, quick, tune, compare, help;
     bool misused; /* a command sets this when it fails over its usage */
 } td_command_line;
 
 typedef td_status td_command(td_command_line *line, td_error *error);
 td_command td_serve_command, td_run_command, td_devices_command, td_asm_command, td_dis_command,
-    td_verify_command, td_import_command, td_keygen_command, td_status_command, td_bench_command;
+    td_verify_command, td_import_command, td_job_command, td_keygen_command, td_status_command, td_bench_command;
 
 /* ---- connect.c ---- */
 
@@ -39,6 +41,25 @@ TD_MUST_USE td_status td_temporary_folder(size_t room, td_text *out, td_error *e
 
 /* The bytes of a module, from a .vasm file, an .onnx file or else a .vbc file. */
 TD_MUST_USE td_status td_read_module(const char *path, td_text *out, td_error *error);
+
+/* ---- names.c ---- */
+
+/* With no `name`, the module's only function, or else `main`. */
+TD_MUST_USE td_status td_choose_function(const td_remote_module *module, const char *name,
+                                         const td_remote_function **out, td_error *error);
+
+enum { TD_STEM_BYTES = 200 }; /* leaves room for suffixes within a file name */
+
+typedef struct td_stem {
+    char text[TD_STEM_BYTES + 1];
+} td_stem;
+
+/* Its own name, or else one from its place among the results. */
+td_stem td_result_name(const char *name, size_t position, size_t count);
+
+/* Appends the path of a .npy file in the folder. `stems` remembers those given out. */
+TD_MUST_USE td_status td_result_path(const char *folder, const char *name, td_table *stems,
+                                     td_text *path, td_error *error);
 
 /* ---- literal.c ---- */
 

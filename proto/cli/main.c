@@ -10,7 +10,7 @@
 
 enum { EXIT_USAGE = 2 };
 
-typedef enum option_type { FLAG, TEXT, REPEATED, INT, COUNT, SECONDS } option_type;
+typedef enum option_type { FLAG, TEXT, REPEATED, INT, SIGNED, COUNT, SECONDS } option_type;
 
 typedef struct option {
     char key; /* by which commands list it */
@@ -25,6 +25,7 @@ static const option options[] = {
     {'l', "--listen", "ENDPOINT", REPEATED, AT(listen),
      "ipc://PATH or tcp://HOST:PORT, where PORT may be *; repeatable"},
     {'c', "--config", "FILE", TEXT, AT(config), "read settings there; these options come after it"},
+    {'E', "--state", "DIR", TEXT, AT(state), "keep jobs there, and resume them at the start"},
     {'K', "--key", "FILE", TEXT, AT(key), "the server's secret key, for TCP"},
     {'a', "--allowed-keys", "FILE", TEXT, AT(allowed_keys),
      "who may connect by TCP; read again on SIGHUP"},
@@ -49,6 +50,9 @@ static const option options[] = {
     {'u', "--tune", "", FLAG, AT(tune), "first search for each device's best tile sizes"},
     {'w', "--html", "FILE", TEXT, AT(html), "also write a page with a roofline plot"},
     {'C', "--compare", "", FLAG, AT(compare), "compare two runs that were saved from --json"},
+    {'n', "--batch-size", "N", INT, AT(batch_size), "the items in each call; 64 by default"},
+    {'p', "--priority", "N", SIGNED, AT(priority), "your jobs run from the highest to the lowest"},
+    {'A', "--partial", "", FLAG, AT(partial), "fetch what is ready, without waiting"},
     {'j', "--json", "", FLAG, AT(json), "print JSON"},
     {'s', "--server", "ENDPOINT", TEXT, AT(server),
      "the server to use; else $TENSORD_SERVER, else a private one"},
@@ -68,7 +72,7 @@ typedef struct command {
 } command;
 
 static const command commands[] = {
-    {"serve", "", 0, 0, "lcKaImLPth", td_serve_command, "Serve clients until SIGTERM or Ctrl-C",
+    {"serve", "", 0, 0, "lcEKaImLPth", td_serve_command, "Serve clients until SIGTERM or Ctrl-C",
      "serve --listen ipc:///run/user/1000/tensord.sock"},
     {"run", " MODULE [FUNCTION [ARG...]]", 1, SIZE_MAX, "iOdSerTbskVth", td_run_command,
      "Call a function of a .vbc, .vasm or .onnx file",
@@ -79,6 +83,9 @@ static const command commands[] = {
      "status --server tcp://host:7420 --key alice.key --server-key server.pub"},
     {"bench", " [--compare A.json B.json]", 0, 2, "DquwCjskVth", td_bench_command,
      "Measure the devices, and have `auto` go by that", "bench --quick --html bench.html"},
+    {"job", " submit MODULE [FUNCTION] [FILE.npy|FOLDER]...\n       tensord job list\n"
+     "       tensord job show|wait|fetch|cancel|delete|prioritize ID", 1, SIZE_MAX, "iOdSTbnpAjskVth", td_job_command,
+     "Run a function over many items in the background", "job submit model.onnx --input x=images.npy --batch-size 32"},
     {"asm", " FILE.vasm -o FILE.vbc", 1, 1, "oh", td_asm_command, "Assemble and verify a module",
      "asm fib.vasm -o fib.vbc"},
     {"dis", " FILE.vbc", 1, 1, "oh", td_dis_command, "Print a module as assembly", "dis fib.vbc"},
@@ -119,12 +126,14 @@ static td_status set_number(const option *o, const char *value, void *field, td_
     bool fits;
     if (o->type == SECONDS)
         fits = (*(double *)field = strtod(value, &end)) > 0;
+    else if (o->type == SIGNED)
+        fits = (*(int64_t *)field = strtoll(value, &end, 10)) > INT64_MIN;
     else
         fits = (*(uint64_t *)field = strtoull(value, &end, 10)) <=
                (o->type == INT ? INT_MAX : INT64_MAX);
-    if (!fits || errno || *end || end == value || *value == '-')
+    if (!fits || errno || *end || end == value || (*value == '-' && o->type != SIGNED))
         return td_fail(error, TD_INVALID_ARGUMENT, "%s takes %s, not \"%s\"", o->name,
-                       o->type == SECONDS ? "a number above 0" : "a whole number of 0 or more",
+                       o->type == SECONDS ? "a number above 0" : o->type == SIGNED ? "a whole number" : "a whole number of 0 or more",
                        value);
     return TD_OK;
 }

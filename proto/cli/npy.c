@@ -185,7 +185,7 @@ static void swap_bytes(td_dtype dtype, uint8_t *data, size_t size) {
     }
 }
 
-td_status td_npy_decode(td_bytes file, td_arena *arena, td_item *out, td_error *error) {
+static td_status decode(td_bytes file, bool may_borrow, td_arena *arena, td_item *out, td_error *error) {
     layout *l = td_arena_new(arena, layout, 1);
     if (!l)
         return td_out_of_memory(error);
@@ -198,6 +198,9 @@ td_status td_npy_decode(td_bytes file, td_arena *arena, td_item *out, td_error *
                       file.size < size ? "is truncated" : "holds more than one array",
                       td_dtype_name(l->dtype), td_shape_spell(l->rank, l->shape).text, size,
                       file.size);
+    *out = (td_item){TD_ITEM_TENSOR, .tensor = {l->dtype, l->rank, l->shape, file.data}};
+    if (may_borrow && !l->fortran && !l->big_endian)
+        return TD_OK;
     uint8_t *data = td_arena_allocate(arena, size, 1);
     if (!data)
         return td_out_of_memory(error);
@@ -207,13 +210,20 @@ td_status td_npy_decode(td_bytes file, td_arena *arena, td_item *out, td_error *
         memcpy(data, file.data, size);
     if (l->big_endian)
         swap_bytes(l->dtype, data, size);
-    *out = (td_item){TD_ITEM_TENSOR, .tensor = {l->dtype, l->rank, l->shape, data}};
+    out->tensor.data = data;
     return TD_OK;
 }
 
-void td_npy_encode(const td_item *tensor, td_text *out) {
-    bool widen = tensor->tensor.dtype == TD_BFLOAT16;
-    td_dtype dtype = widen ? TD_FLOAT32 : tensor->tensor.dtype;
+td_status td_npy_decode(td_bytes file, td_arena *arena, td_item *out, td_error *error) {
+    return decode(file, false, arena, out, error);
+}
+
+td_status td_npy_view(td_bytes file, td_arena *arena, td_item *out, td_error *error) {
+    return decode(file, true, arena, out, error);
+}
+
+void td_npy_encode_header(const td_item *tensor, td_text *out) {
+    td_dtype dtype = tensor->tensor.dtype == TD_BFLOAT16 ? TD_FLOAT32 : tensor->tensor.dtype;
     char dict[320];
     int used =
         snprintf(dict, sizeof dict, "{'descr': '%c%c%zu', 'fortran_order': False, 'shape': %s}",
@@ -223,10 +233,19 @@ void td_npy_encode(const td_item *tensor, td_text *out) {
     td_text_append(out, magic, MAGIC_BYTES);
     td_text_append(out, (uint8_t[]){1, 0, length & 0xFF, length >> 8}, 4);
     td_text_print(out, "%-*s\n", length - 1, dict);
+}
+
+void td_npy_encode_elements(const td_item *tensor, td_text *out) {
+    bool widen = tensor->tensor.dtype == TD_BFLOAT16;
     size_t size = td_item_bytes(tensor);
     if (!widen && size > 0)
         td_text_append(out, tensor->tensor.data, size);
     for (size_t i = 0; widen && i < size / 2; i++)
         td_text_append(out, &(float){td_bfloat16_widen(((const uint16_t *)tensor->tensor.data)[i])},
                        sizeof(float));
+}
+
+void td_npy_encode(const td_item *tensor, td_text *out) {
+    td_npy_encode_header(tensor, out);
+    td_npy_encode_elements(tensor, out);
 }

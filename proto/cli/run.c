@@ -5,12 +5,10 @@
 #include "runtime/base/file.h"
 #include "runtime/base/table.h"
 
-#include <ctype.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <string.h>
 
-enum { STEM_BYTES = 200 }; /* leaves room for suffixes within a file name */
 static const double INTERRUPT_POLL_SECONDS = 0.05;
 
 /* All that the command must free. */
@@ -45,10 +43,7 @@ static td_status add_argument(run *r, const char *name, const char *text, td_err
 
 static td_status read_arguments(run *r, td_error *error) {
     const td_words *operands = &r->line->operands, *inputs = &r->line->inputs;
-    const char *function = operands->count > 1              ? operands->items[1]
-                           : r->module->function_count == 1 ? r->module->functions[0].name
-                                                            : "main";
-    TD_TRY(td_remote_module_find(r->module, function, &r->function, error));
+    TD_TRY(td_choose_function(r->module, operands->count > 1 ? operands->items[1] : NULL, &r->function, error));
     for (size_t i = 2; i < operands->count; i++)
         TD_TRY(add_argument(r, NULL, operands->items[i], error));
     for (size_t i = 0; i < inputs->count; i++) {
@@ -67,29 +62,12 @@ static bool is_number(const td_item *item) {
     return item->kind == TD_ITEM_BOOL || item->kind == TD_ITEM_INT || item->kind == TD_ITEM_FLOAT;
 }
 
-/* Names come from the module, so none may leave the folder, hide, or replace another's file. */
-static td_status choose_path(run *r, const char *name, td_text *path, td_error *error) {
-    char stem[STEM_BYTES + 24];
-    size_t size = TD_MIN(strlen(name), STEM_BYTES);
-    for (size_t i = 0; i < size; i++) {
-        unsigned char c = (unsigned char)name[i];
-        stem[i] = (char)(isalnum(c) || c > 0x7F || (i > 0 && strchr(".-", c)) ? c : '_');
-    }
-    stem[size] = 0;
-    for (unsigned copy = 2; td_table_get(&r->stems, stem, strlen(stem)); copy++)
-        snprintf(stem + size, sizeof stem - size, "-%u", copy);
-    if (!td_table_put(&r->stems, stem, strlen(stem), r))
-        return td_out_of_memory(error);
-    td_text_print(path, "%s/%s.npy", r->line->output, stem);
-    return td_text_check(path, error);
-}
-
 static td_status save_tensor(run *r, const char *name, const td_item *tensor, td_error *error) {
     td_text path = {0}, file = {0};
     td_npy_encode(tensor, &file);
     td_status status = td_text_check(&file, error);
     if (status == TD_OK)
-        status = choose_path(r, name, &path, error);
+        status = td_result_path(r->line->output, name, &r->stems, &path, error);
     if (status == TD_OK)
         status = td_file_write(path.data, td_text_bytes(&file), error);
     if (status == TD_OK)
@@ -124,8 +102,8 @@ static td_status save(run *r, const char *name, const td_item *item, td_error *e
     if (is_vector)
         return save_numbers(r, name, 1, item->list.items, item->list.count, error);
     for (size_t i = 0; i < item->list.count; i++) {
-        char part[STEM_BYTES + 24];
-        snprintf(part, sizeof part, "%.*s_%zu", STEM_BYTES, name, i);
+        char part[TD_STEM_BYTES + 24];
+        snprintf(part, sizeof part, "%.*s_%zu", TD_STEM_BYTES, name, i);
         TD_TRY(save(r, part, &item->list.items[i], error));
     }
     return TD_OK;
@@ -139,15 +117,12 @@ static td_status show_results(run *r, const td_item *value, td_error *error) {
     for (size_t i = 0; i < count; i++) {
         const td_item *item = count > 1 ? &value->list.items[i] : value;
         const char *name = r->function->results[i].name;
-        char unnamed[32] = "result";
-        if (count > 1)
-            snprintf(unnamed, sizeof unnamed, "result_%zu", i);
         if (*name)
             printf("%s: ", name);
         td_print_item(item);
         putchar('\n');
         if (r->line->output)
-            TD_TRY(save(r, *name ? name : unnamed, item, error));
+            TD_TRY(save(r, td_result_name(name, i, count).text, item, error));
     }
     return TD_OK;
 }

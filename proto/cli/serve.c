@@ -101,7 +101,7 @@ static td_status configure(td_command_line *line, const char *folder, td_server_
         options->listen.count = 0;
     for (size_t i = 0; i < line->listen.count; i++)
         TD_TRY(td_server_option_set(options, "listen", line->listen.items[i], NULL, error));
-    const char *texts[][2] = {{"key", line->key},
+    const char *texts[][2] = {{"key", line->key}, {"state", line->state},
                               {"allowed_keys", line->allowed_keys},
                               {"metrics", line->metrics},
                               {"log_level", line->log_level}};
@@ -122,6 +122,7 @@ static void prepare_process(void) {
     action.sa_handler = reload;
     sigaction(SIGHUP, &action, NULL);
     signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN); /* a write past the limit on files then fails as on a full disk */
     td_descriptors_prepare();
     /* Frames come and go by the megabyte, and memory that goes back to the system returns slowly.
      */

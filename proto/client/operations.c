@@ -168,6 +168,11 @@ void td_remote_module_unload(td_remote_module *module) {
     td_free(loaded);
 }
 
+const void *td_remote_module_bytes(const td_remote_module *module, size_t *size) {
+    *size = ((const loaded_module *)module)->bytes.size;
+    return ((const loaded_module *)module)->bytes.data;
+}
+
 td_status td_remote_module_find(const td_remote_module *module, const char *name,
                                 const td_remote_function **out, td_error *error) {
     for (size_t i = 0; i < module->function_count; i++) {
@@ -194,10 +199,8 @@ static td_status start(td_client *client, const char *operation, const td_reques
     return TD_OK;
 }
 
-td_status td_client_submit(const td_remote_module *module, const char *function,
-                           const td_argument *arguments, size_t count,
-                           const td_request_options *options, td_request **out, td_error *error) {
-    *out = NULL;
+static td_status check_arguments(const char *function, const td_argument *arguments, size_t count,
+                                 td_error *error) {
     for (size_t i = 0; i < count; i++) {
         td_status status = td_item_check(&arguments[i].value, error);
         if (status != TD_OK && arguments[i].name)
@@ -206,14 +209,41 @@ td_status td_client_submit(const td_remote_module *module, const char *function,
             td_error_prepend(error, "%s(): argument %zu: ", function, i + 1);
         TD_TRY(status);
     }
-    td_writer writer;
+    return TD_OK;
+}
+
+static td_status start_on_module(const td_remote_module *module, const char *operation,
+                                 const td_request_options *options, td_request **out,
+                                 td_writer *writer, td_error *error) {
     loaded_module *loaded = (loaded_module *)module;
     TD_TRY(ensure_loaded(loaded, error));
-    TD_TRY(start(loaded->client, "call", options, out, &writer, error));
+    TD_TRY(start(loaded->client, operation, options, out, writer, error));
     if ((*out)->serial != loaded->serial)
         (*out)->serial = UINT64_MAX; /* the session has just changed, and lacks the module */
-    td_put_text(&writer, "module", module->hash);
+    td_put_text(writer, "module", module->hash);
+    return TD_OK;
+}
+
+td_status td_client_submit(const td_remote_module *module, const char *function,
+                           const td_argument *arguments, size_t count,
+                           const td_request_options *options, td_request **out, td_error *error) {
+    *out = NULL;
+    td_writer writer;
+    TD_TRY(check_arguments(function, arguments, count, error));
+    TD_TRY(start_on_module(module, "call", options, out, &writer, error));
     td_put_text(&writer, "function", function);
+    td_put_arguments(&writer, arguments, count);
+    return td_request_send(out, &writer, error);
+}
+
+td_status td_client_job(td_client *client, const td_remote_module *module, const char *action,
+                        const td_argument *arguments, size_t count, td_request **out, td_error *error) {
+    *out = NULL;
+    td_writer writer;
+    TD_TRY(check_arguments(action, arguments, count, error));
+    TD_TRY(module ? start_on_module(module, "job", NULL, out, &writer, error)
+                  : start(client, "job", NULL, out, &writer, error));
+    td_put_text(&writer, "action", action);
     td_put_arguments(&writer, arguments, count);
     return td_request_send(out, &writer, error);
 }

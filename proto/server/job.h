@@ -32,11 +32,15 @@ struct td_job {
     td_ticket ticket;
     td_stop stop;
     td_status (*explain_cancel)(td_error *error); /* NULL if its client cancelled it */
+    struct td_gathering *gathering; /* of calls to merge, while it waits there until `due` */
+    TAILQ_ENTRY(td_job) fellow;
+    double due;
 
     /* The rest is its worker's. */
     td_message message;      /* its arena holds the result too */
     td_client_limits limits; /* these two as they were when it arrived */
     unsigned rights;
+    char identity[sizeof(td_key)];
     size_t deposit; /* charged for its message while it waits */
     td_request_options options;
     td_argument *arguments; /* the handle of an array in them is an index into `borrowed` */
@@ -77,6 +81,12 @@ void td_workers_dispose(td_server *server, td_litter *litter);
 /* Takes over the job unless it fails, and runs it when its turn at `borrowed` has come. */
 TD_MUST_USE td_status td_job_submit(td_job *job, td_error *error);
 
+/* Gives a blocked job its turn. */
+void td_job_unblock(td_job *job);
+
+/* For a job that another's worker took along: answers it, or else has it run by itself. */
+void td_job_hand_back(td_job *job, bool finished);
+
 /* Makes the job end soon, also if it is waiting for its turn. `explain` may be NULL. */
 void td_job_cancel(td_job *job, td_status (*explain)(td_error *error));
 
@@ -101,6 +111,28 @@ bool td_call_attempt(td_job *job, const td_module *module);
 
 /* Reads the request, and sets job->kind. */
 TD_MUST_USE td_status td_measure_operation(td_job *job, td_writer *reply, td_error *error);
+
+/* Without the lock: runs a slice of a call, and at its end makes job->result. */
+TD_MUST_USE td_status td_call_advance(td_job *job, const td_stop *stop, bool *finished, td_error *error);
+
+/* The first is for `run`, once job->result is made, and the second is the `answer` to go with it. */
+void td_result_write(td_job *job);
+TD_MUST_USE td_status td_result_answer(td_job *job, td_writer *reply, td_error *error);
+
+/* ---- merge.c ---- */
+
+extern const td_job_kind td_merged_job;
+
+/* Keeps a call blocked until it is merged with others. False if it cannot be. */
+bool td_gathering_join(td_job *job);
+void td_gathering_leave(td_job *job);
+
+/* Starts those whose delay is over, and returns when the next one's will be. */
+double td_gatherings_review(td_server *server, double now);
+
+/* ---- queue.c ---- */
+
+extern const td_job_kind td_queue_job;
 
 /* ---- convert.c, all without the lock ---- */
 

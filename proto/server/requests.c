@@ -227,6 +227,22 @@ static td_status report_status(td_job *job, td_writer *reply, td_error *error) {
     return figures ? TD_OK : td_out_of_memory(error);
 }
 
+static td_status manage_jobs(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    td_message *message = &job->message;
+    const char *hash = td_get_text(message, &message->header, "module", NULL);
+    job->arguments = td_get_arguments(message, &job->argument_count);
+    TD_TRY(td_message_finish(message, error));
+    if (hash) {
+        td_instance *instance;
+        TD_TRY(td_module_held(job->session, hash, &instance, error));
+        job->instance = td_instance_retain(instance);
+        memcpy(job->hash.text, hash, sizeof job->hash.text);
+    }
+    job->kind = &td_queue_job;
+    return TD_OK;
+}
+
 enum { NEEDS_ID = 1, NEW_WORK = 2 };
 
 typedef struct operation_row {
@@ -249,6 +265,7 @@ static const operation_row operations[] = {
     {"revoke", revoke_loans, NEEDS_ID},
     {"devices", devices, NEEDS_ID | NEW_WORK},
     {"measure", td_measure_operation, NEEDS_ID | NEW_WORK},
+    {"job", manage_jobs, NEEDS_ID | NEW_WORK},
     {"status", report_status, NEEDS_ID},
     {"hello", hello, NEEDS_ID | NEW_WORK},
     {"goodbye", goodbye},
@@ -292,6 +309,7 @@ static td_status dispatch(td_job *job, const td_peer *peer, td_writer *reply, td
     const td_user *user = job->session->user;
     job->limits = user->limits;
     job->rights = user->rights;
+    memcpy(job->identity, peer->identity, sizeof job->identity);
     td_log(&server->options, TD_LOG_DEBUG, "%s asks: %s, %zu bytes", user->name, chosen->name,
            message->bytes);
     TD_TRY(td_message_check_size(message->bytes, job->limits.message_size, error));

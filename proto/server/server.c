@@ -90,7 +90,8 @@ static td_status start(td_server *server, td_error *error) {
     TD_TRY(read_users(server, error));
     TD_TRY(open_socket(server, error));
     TD_TRY(td_gate_start(server, error));
-    return td_workers_start(server, error);
+    TD_TRY(td_workers_start(server, error));
+    return options->state ? td_server_open_queue(server, error) : TD_OK;
 }
 
 td_status td_server_create(const td_server_options *options, td_server **out, td_error *error) {
@@ -230,10 +231,11 @@ void td_server_run(td_server *server) {
             break;
         if (now >= server->next_sweep)
             sweep(server, now);
+        double next_merge = td_gatherings_review(server, now);
         td_peer peer;
         td_message message;
         bool received = td_message_receive(server->socket, &peer.route, &message);
-        double deadline = fmin(fmin(server->next_sweep, end), td_workers_relieve(server, now));
+        double deadline = fmin(fmin(server->next_sweep, fmin(end, next_merge)), td_workers_relieve(server, now));
         server->polling = !received;
         pthread_mutex_unlock(&server->lock);
         if (received) {
@@ -282,6 +284,8 @@ void td_server_destroy(td_server *server) {
     if (server->metrics.socket)
         pthread_join(server->metrics.thread, NULL);
     td_workers_stop(server);
+    td_queue_close(server->queue);
+    td_table_free(&server->gatherings_by_key);
     if (server->engine)
         td_engine_destroy(server->engine);
     td_bell_close(&server->bell);

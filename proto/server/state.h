@@ -12,7 +12,7 @@
 #include "proto/server/users.h"
 #include "proto/wire/bell.h"
 #include "proto/wire/values.h"
-#include "sched/sched.h"
+#include "sched/jobs/jobs.h"
 
 #include <pthread.h>
 
@@ -61,7 +61,7 @@ typedef struct td_service {
 } td_service;
 
 typedef struct td_server_counts {
-    uint64_t calls, received_bytes, sent_bytes, refused_connections, expired_leases;
+    uint64_t calls, merged_calls, received_bytes, sent_bytes, refused_connections, expired_leases;
     uint64_t errors[TD_STATUS_COUNT];
     double work_seconds;
 } td_server_counts;
@@ -84,6 +84,12 @@ struct td_server {
     double started;
     atomic_bool stopping, drain_wanted, reload_wanted;
 
+    atomic_int calls_running;
+    _Atomic double last_call; /* when a worker last ran one */
+
+    pthread_mutex_t opening; /* guards the opening of what is in the state folder */
+    td_queue *queue;
+
     pthread_mutex_t lock;
     bool polling;      /* the reading thread waits for the bell */
     double next_sweep; /* for leases and deadlines */
@@ -102,6 +108,9 @@ struct td_server {
     uint64_t first_age;  /* random, so that another server's handles do not fit */
     td_table grants;     /* token to loan */
     td_table lines;      /* see order.h */
+
+    td_table gatherings_by_key;
+    LIST_HEAD(, td_gathering) gatherings;
 
     TAILQ_HEAD(, td_session) turns; /* of those with a job that may run now */
     SLIST_HEAD(, td_litter) litter;
@@ -134,6 +143,13 @@ TD_MUST_USE td_status td_service_start(td_server *server, td_service *service, i
 /* ---- gate.c ---- */
 
 TD_MUST_USE td_status td_gate_start(td_server *server, td_error *error);
+
+/* ---- queue.c, both without the lock ---- */
+
+TD_MUST_USE td_status td_server_state_folder(const td_server *server, td_text *out, td_error *error);
+
+/* Sets server->queue, if that is still to do. */
+TD_MUST_USE td_status td_server_open_queue(td_server *server, td_error *error);
 
 /* ---- status.c ---- */
 

@@ -52,6 +52,7 @@ static void sample_totals(sampler *s, td_server *server) {
     SAMPLE(s, "resident_memory_bytes", resident_bytes(),
            "Resident memory of the server's process.");
     SAMPLE(s, "calls_total", counts->calls, "Calls received.");
+    SAMPLE(s, "merged_calls_total", counts->merged_calls, "Calls that ran merged with others.");
     SAMPLE(s, "work_seconds_total", counts->work_seconds, "Time that workers spent on requests.");
     SAMPLE(s, "received_bytes_total", counts->received_bytes, "Bytes of requests.");
     SAMPLE(s, "sent_bytes_total", counts->sent_bytes, "Bytes of replies.");

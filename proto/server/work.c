@@ -23,7 +23,7 @@ static void write_result(td_job *job) {
 }
 
 /* A long reply is better written without the lock, but handles are issued under it. */
-static void write_result_early(td_job *job) {
+void td_result_write(td_job *job) {
     if (job->kept.count == 0)
         write_result(job);
 }
@@ -61,11 +61,11 @@ bool td_call_attempt(td_job *job, const td_module *module) {
     }
     td_call_destroy(call);
     if (done)
-        write_result_early(job);
+        td_result_write(job);
     return done;
 }
 
-static td_status start_task(td_job *job, const td_signature *signature, td_error *error) {
+static td_status start_task(td_job *job, const td_signature *signature, const td_stop *stop, td_error *error) {
     job->heap.limit = job->limits.call_memory;
     td_value *arguments;
     TD_TRY(td_arguments_import(job, signature, &arguments, error));
@@ -78,7 +78,7 @@ static td_status start_task(td_job *job, const td_signature *signature, td_error
                                .budget = job->options.budget,
                                .max_depth = (uint32_t)job->limits.call_depth,
                                .heap = &job->heap,
-                               .stop = &job->stop};
+                               .stop = stop};
     return td_task_create(job->instance, job->function, arguments, &options, &job->task, error);
 }
 
@@ -120,11 +120,11 @@ static td_status keep_report(td_job *job, uint64_t fetched, td_error *error) {
     return job->result.events ? TD_OK : td_out_of_memory(error);
 }
 
-static td_status run_call(td_job *job, bool *finished, td_error *error) {
+static td_status advance(td_job *job, const td_stop *stop, bool *finished, td_error *error) {
     const td_signature *signature =
         td_module_signature(td_instance_module(job->instance), job->function);
     if (!job->task)
-        TD_TRY(start_task(job, signature, error));
+        TD_TRY(start_task(job, signature, stop, error));
     td_value result;
     TD_TRY(td_task_run(job->task, SLICE_UNITS, finished, &result, error));
     if (!*finished)
@@ -133,13 +133,26 @@ static td_status run_call(td_job *job, bool *finished, td_error *error) {
     td_status status = td_result_export(job, signature->returns, result, RESULT_BYTES, error);
     td_value_release(signature->returns, result);
     TD_TRY(status);
-    if (job->options.report)
-        TD_TRY(keep_report(job, td_bytes_transferred() - before, error));
-    write_result_early(job);
+    return job->options.report ? keep_report(job, td_bytes_transferred() - before, error) : TD_OK;
+}
+
+td_status td_call_advance(td_job *job, const td_stop *stop, bool *finished, td_error *error) {
+    td_server *server = job->server;
+    server->calls_running++;
+    td_status status = advance(job, stop, finished, error);
+    server->last_call = td_now();
+    server->calls_running--;
+    return status;
+}
+
+static td_status run_call(td_job *job, bool *finished, td_error *error) {
+    TD_TRY(td_call_advance(job, &job->stop, finished, error));
+    if (*finished)
+        td_result_write(job);
     return TD_OK;
 }
 
-static td_status answer_result(td_job *job, td_writer *reply, td_error *error) {
+td_status td_result_answer(td_job *job, td_writer *reply, td_error *error) {
     td_status status = TD_OK;
     size_t added = 0;
     while (status == TD_OK && added < job->kept.count) {
@@ -160,7 +173,7 @@ static td_status answer_result(td_job *job, td_writer *reply, td_error *error) {
     return status;
 }
 
-const td_job_kind td_call_job = {run_call, answer_result};
+const td_job_kind td_call_job = {run_call, td_result_answer};
 
 /* ---- Resident arrays ---- */
 
@@ -178,12 +191,12 @@ static td_status run_upload(td_job *job, bool *finished, td_error *error) {
 static td_status run_download(td_job *job, bool *finished, td_error *error) {
     *finished = true;
     TD_TRY(td_tensor_export(job, job->borrowed.items[0]->tensor, &job->result.value, error));
-    write_result_early(job);
+    td_result_write(job);
     return TD_OK;
 }
 
-const td_job_kind td_upload_job = {run_upload, answer_result};
-const td_job_kind td_download_job = {run_download, answer_result};
+const td_job_kind td_upload_job = {run_upload, td_result_answer};
+const td_job_kind td_download_job = {run_download, td_result_answer};
 
 /* ---- Modules ---- */
 

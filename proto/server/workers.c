@@ -89,6 +89,10 @@ static void unblock(void *owner) {
         wake_one(job->server);
 }
 
+void td_job_unblock(td_job *job) {
+    unblock(job);
+}
+
 static void hurry(td_job *job) {
     job->doomed = true;
     if (job->state == TD_JOB_RUNNING)
@@ -154,7 +158,7 @@ td_status td_job_submit(td_job *job, td_error *error) {
         job->stop.deadline = td_now() + job->options.timeout;
         td_server_sweep_by(server, job->stop.deadline);
     }
-    if (job->ticket.waiting == 0)
+    if (job->ticket.waiting == 0 && !td_gathering_join(job))
         unblock(job);
     return TD_OK;
 }
@@ -199,6 +203,7 @@ static void finish(td_job *job, td_status status, td_error *error) {
         status = answer(job, error);
     if (!session->ended && status != TD_OK)
         td_server_send_error(server, &session->route, job->message.id, error);
+    td_gathering_leave(job);
     td_ticket_return(&server->lines, &job->ticket, unblock);
     td_table_remove(&session->jobs, &job->message.id, sizeof job->message.id);
     td_job_return_arrays(job);
@@ -212,6 +217,15 @@ static void finish(td_job *job, td_status status, td_error *error) {
     td_message_free(&job->message);
     td_free(job);
     pthread_mutex_lock(&server->lock);
+}
+
+void td_job_hand_back(td_job *job, bool finished) {
+    td_error error;
+    job->state = finished ? TD_JOB_RUNNING : TD_JOB_BLOCKED;
+    if (finished)
+        finish(job, TD_OK, &error);
+    else
+        unblock(job);
 }
 
 static void run_next(td_server *server) {

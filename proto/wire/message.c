@@ -208,13 +208,20 @@ td_span td_get_span(td_message *message, size_t size) {
     return (td_span){0};
 }
 
-void td_span_move(td_message *message, td_span span, void *out) {
+void td_span_copy(const td_message *message, td_span span, void *out) {
     for (size_t i = 0, done = 0; i < span.frame_count; i++) {
         zmq_msg_t *frame = &message->frames.items[span.first_frame + i];
         size_t size = zmq_msg_size(frame);
         if (size > 0)
             memcpy((char *)out + done, zmq_msg_data(frame), size);
         done += size;
-        drop_frame(frame);
+    }
+}
+
+void td_span_move(td_message *message, td_span span, void *out) {
+    for (size_t i = span.first_frame, done = 0; i < span.first_frame + span.frame_count; i++) {
+        td_span_copy(message, (td_span){i, 1}, (char *)out + done);
+        done += zmq_msg_size(&message->frames.items[i]);
+        drop_frame(&message->frames.items[i]);
     }
 }

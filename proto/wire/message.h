@@ -78,6 +78,8 @@ typedef struct td_span {
 /* Claims the next frames, which must hold exactly `size` bytes. */
 td_span td_get_span(td_message *message, size_t size);
 
+void td_span_copy(const td_message *message, td_span span, void *out);
+
 /* Copies the bytes out and frees their frames, so it works once. */
 void td_span_move(td_message *message, td_span span, void *out);
 

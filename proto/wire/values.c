@@ -144,12 +144,20 @@ td_item td_get_item(td_message *message, const td_datum *datum) {
     return (td_item){0};
 }
 
+static void normalize_bools(const td_item *tensor, uint8_t *elements) {
+    size_t size = tensor->tensor.dtype == TD_BOOL ? td_item_bytes(tensor) : 0;
+    for (size_t i = 0; i < size; i++)
+        elements[i] = elements[i] != 0;
+}
+
 void td_received_move(td_message *message, const td_item *tensor, void *out) {
-    td_span span = *(const td_span *)tensor->tensor.data;
-    td_span_move(message, span, out);
-    if (tensor->tensor.dtype == TD_BOOL)
-        for (uint8_t *element = out, *end = element + span.size; element < end; element++)
-            *element = *element != 0;
+    td_span_move(message, *(const td_span *)tensor->tensor.data, out);
+    normalize_bools(tensor, out);
+}
+
+void td_received_copy(const td_message *message, const td_item *tensor, void *out) {
+    td_span_copy(message, *(const td_span *)tensor->tensor.data, out);
+    normalize_bools(tensor, out);
 }
 
 /* ---- Requests ---- */
@@ -202,6 +210,10 @@ void td_put_options(td_writer *writer, const td_request_options *options) {
         td_put_bool(writer, "trace", true);
     if (options->timeout != 0)
         td_put_real(writer, "timeout", options->timeout);
+    if (options->batch) {
+        td_put_count(writer, "batch", options->batch);
+        td_put_real(writer, "batch_delay", options->batch_delay);
+    }
     if (options->budget)
         td_put_count(writer, "budget", options->budget);
 }
@@ -215,7 +227,7 @@ td_request_options td_get_options(td_message *message) {
                                           td_get_bool(message, header, "trace"),
                                 .trace = td_get_bool(message, header, "trace"),
                                 .timeout = td_get_seconds(message, header, "timeout"),
-                                .budget = td_get_count(message, header, "budget")};
+                                .budget = td_get_count(message, header, "budget"), .batch = td_get_count(message, header, "batch"), .batch_delay = td_get_seconds(message, header, "batch_delay")};
 }
 
 /* ---- Replies ---- */

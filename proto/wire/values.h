@@ -14,7 +14,8 @@ void td_put_item(td_writer *writer, const char *key, const td_item *item);
  * td_received_move, until the caller replaces it. */
 td_item td_get_item(td_message *message, const td_datum *datum);
 
-/* Works once. Makes each bool 0 or 1. */
+/* Both make each bool 0 or 1. The second frees the frames, so it works once. */
+void td_received_copy(const td_message *message, const td_item *tensor, void *out);
 void td_received_move(td_message *message, const td_item *tensor, void *out);
 
 /* Those without a name are read first. */

@@ -33,7 +33,7 @@ static msgpack_packer field(td_writer *writer, const char *key) {
     msgpack_packer packer = {&writer->header, append};
     writer->value_count += key ? 2 : 1;
     if (key && !writer->header.failed) {
-        assert((uint8_t)writer->header.data[writer->map] < FULL_FIXMAP);
+        assert((uint8_t)writer->header.data[writer->map] != FULL_FIXMAP);
         writer->header.data[writer->map]++;
         msgpack_pack_str_with_body(&packer, key, strlen(key));
     }
@@ -146,7 +146,9 @@ void td_put_span(td_writer *writer, td_bytes bytes) {
 
 td_writer td_writer_start(uint64_t id) {
     td_writer writer = {0};
-    td_put_open(&writer, NULL);
+    td_text_append(&writer.header, "\xDE\0\0", 3); /* a map with room for more than 15 fields */
+    writer.map = 2;
+    writer.value_count = 1;
     td_put_int(&writer, "version", TD_WIRE_VERSION);
     if (id)
         td_put_count(&writer, "id", id);

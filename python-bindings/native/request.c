@@ -15,10 +15,11 @@ static int read_module(PyObject *capsule, void *out) {
 static int read_options(PyObject *tuple, void *out) {
     td_request_options *options = out;
     int strict, keep, report, copy, trace;
-    unsigned long long budget;
-    if (!PyArg_ParseTuple(tuple, "zppdKppp", &options->device, &strict, &keep, &options->timeout,
-                          &budget, &report, &copy, &trace))
+    unsigned long long budget, batch;
+    if (!PyArg_ParseTuple(tuple, "zppdKpppKd", &options->device, &strict, &keep, &options->timeout,
+                          &budget, &report, &copy, &trace, &batch, &options->batch_delay))
         return 0;
+    options->batch = batch;
     options->trace = trace;
     options->strict = strict;
     options->keep = keep;
@@ -47,14 +48,9 @@ static PyObject *wrap(td_status status, td_request *request, PyObject *borrowed,
     return capsule;
 }
 
-static PyObject *submit(PyObject *Py_UNUSED(self), PyObject *arguments) {
-    td_remote_module *module;
-    const char *function;
-    PyObject *pairs;
-    td_request_options options = {0};
-    if (!PyArg_ParseTuple(arguments, "O&sO!O&:submit", read_module, &module, &function,
-                          &PyList_Type, &pairs, read_options, &options))
-        return NULL;
+/* Starts a call, or with a client an action on jobs. */
+static PyObject *send_arguments(td_client *client, td_remote_module *module, const char *name,
+                                PyObject *pairs, const td_request_options *options) {
     size_t count = (size_t)PyList_Size(pairs);
     PyObject *arena = PyList_New(0), *result = NULL;
     td_argument *items = arena ? td_python_allocate(arena, count, sizeof *items) : NULL;
@@ -68,12 +64,44 @@ static PyObject *submit(PyObject *Py_UNUSED(self), PyObject *arguments) {
         td_request *request = NULL;
         td_error error;
         td_status status;
-        TD_WITHOUT_GIL(
-            status = td_client_submit(module, function, items, count, &options, &request, &error));
-        result = wrap(status, request, options.copy ? NULL : pairs, &error);
+        TD_WITHOUT_GIL(status = client ? td_client_job(client, module, name, items, count, &request, &error)
+                                       : td_client_submit(module, name, items, count, options, &request, &error));
+        result = wrap(status, request, options->copy ? NULL : pairs, &error);
     }
     Py_XDECREF(arena);
     return result;
+}
+
+static PyObject *submit(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_remote_module *module;
+    const char *function;
+    PyObject *pairs;
+    td_request_options options = {0};
+    if (!PyArg_ParseTuple(arguments, "O&sO!O&:submit", read_module, &module, &function,
+                          &PyList_Type, &pairs, read_options, &options))
+        return NULL;
+    return send_arguments(NULL, module, function, pairs, &options);
+}
+
+static PyObject *job(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_client *client;
+    td_remote_module *module = NULL;
+    const char *action;
+    PyObject *capsule, *pairs;
+    if (!PyArg_ParseTuple(arguments, "O&OsO!:job", td_python_client, &client, &capsule, &action,
+                          &PyList_Type, &pairs) ||
+        (capsule != Py_None && !read_module(capsule, &module)))
+        return NULL;
+    return send_arguments(client, module, action, pairs, &(td_request_options){0});
+}
+
+static PyObject *module_bytes(PyObject *Py_UNUSED(self), PyObject *capsule) {
+    td_remote_module *module;
+    if (!read_module(capsule, &module))
+        return NULL;
+    size_t size;
+    const char *bytes = td_remote_module_bytes(module, &size);
+    return PyBytes_FromStringAndSize(bytes, (Py_ssize_t)size);
 }
 
 static PyObject *upload(PyObject *Py_UNUSED(self), PyObject *arguments) {
@@ -236,6 +264,8 @@ static PyObject *wait_any(PyObject *Py_UNUSED(self), PyObject *arguments) {
 bool td_python_add_requests(PyObject *extension) {
     static PyMethodDef functions[] = {
         {"submit", submit, METH_VARARGS},
+        {"job", job, METH_VARARGS},
+        {"module_bytes", module_bytes, METH_O},
         {"upload", upload, METH_VARARGS},
         {"download", download, METH_VARARGS},
         {"free", free_array, METH_VARARGS},

@@ -7,6 +7,7 @@ from tensord import _dtypes, _native, namespace
 from tensord._array import Array
 from tensord._client import Client, Device, connect, current_client
 from tensord._future import Future
+from tensord._job import Failure, Job
 from tensord._module import Function, Module, Parameter, Signature
 from tensord._native import assemble, disassemble
 from tensord._report import Report, Step
@@ -93,7 +94,9 @@ __all__ = [
     "Device",
     "DeviceLost",
     "Error",
+    "Failure",
     "Function",
+    "Job",
     "Future",
     "InternalError",
     "InvalidArgument",

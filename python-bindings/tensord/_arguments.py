@@ -86,6 +86,11 @@ def _read_untyped(value: object, declared: str | None) -> NDArray[Any]:
     return to_numpy(value, dtype) if fits else array
 
 
+def read_tensor(value: object, declared: str | None) -> NDArray[Any]:
+    plain = isinstance(value, int | float | complex | list | tuple | range)
+    return _read_untyped(value, declared) if plain else to_numpy(value)
+
+
 def _lower_sequence(items: Sequence[object], wanted: Type, client: Client, depth: int) -> Value:
     if depth == _MAX_NESTING:
         raise InvalidArgument(f"lists and tuples nest at most {_MAX_NESTING} deep")
@@ -107,8 +112,7 @@ def lower(value: object, wanted: Type, client: Client, depth: int = 0) -> Value:
     if value is None or isinstance(value, str):
         return value
     if wanted.kind == "tensor":
-        plain = isinstance(value, int | float | complex | list | tuple | range)
-        return lower_tensor(_read_untyped(value, wanted.dtype) if plain else to_numpy(value))
+        return lower_tensor(read_tensor(value, wanted.dtype))
     if isinstance(value, bool | float):
         return value
     if isinstance(value, int):

@@ -15,6 +15,7 @@ from tensord.errors import InvalidArgument
 
 if TYPE_CHECKING:
     from tensord._client import Client
+    from tensord._module import Function
 
 
 class Options(NamedTuple):
@@ -28,6 +29,8 @@ class Options(NamedTuple):
     report: bool = False
     copy: bool = False
     trace: bool = False
+    batch: int = 0
+    batch_delay: float = 0.0
 
 
 # A call that has been sent, and what is to be made of its result, if anything.
@@ -40,6 +43,8 @@ class OptionChanges(TypedDict, total=False):
     keep: bool
     timeout: float | None
     budget: int | None
+    batch: int | None
+    batch_delay: float | None
 
 
 def device_id(device: object) -> str | None:
@@ -55,15 +60,15 @@ def _read_option(name: str, value: Any) -> Any:
         return device_id(value)
     if name in ("strict", "keep"):
         return bool(value)
-    if name not in ("timeout", "budget"):
+    if name not in ("timeout", "budget", "batch", "batch_delay"):
         known = ", ".join(OptionChanges.__annotations__)
         raise InvalidArgument(f"there is no option {name!r}; the options are {known}")
-    if value is None:
+    if value is None or (name == "batch_delay" and value == 0):
         return 0
     if not isinstance(value, numbers.Real) or not float(value) > 0:
         raise InvalidArgument(f"{name} must be a positive number or None, not {value!r}")
     limit = min(float(value), 2.0**62)
-    return limit if name == "timeout" else max(1, int(limit))
+    return limit if name in ("timeout", "batch_delay") else max(1, int(limit))
 
 
 def changed_options(options: Options, changes: Mapping[str, object]) -> Options:
@@ -89,10 +94,20 @@ class RemoteCallable(abc.ABC):
         keep: tensors in the result stay on the server, as Arrays.
         timeout: the seconds after which the call raises DeadlineExceeded.
         budget: the exec units after which the call raises LimitExceeded.
+        batch: declares that the function treats each row of its tensors alone, so that concurrent
+            calls may be merged, up to this many rows.
+        batch_delay: the seconds for which such a call waits for others.
         """
+        return self._with(changed_options(self._options, changes))
+
+    def _with(self, options: Options) -> Self:
         changed = copy.copy(self)
-        changed._options = changed_options(self._options, changes)
+        changed._options = options
         return changed
+
+    def _in_module(self, client: Client, values: Sequence[object]) -> Function:
+        """As a function that the client has loaded, which takes such values and needs no others."""
+        raise InvalidArgument(f"{self!r} is not a function of a module, nor a @td.function")
 
     def __call__(self, /, *args: object, **kwargs: object) -> Any:
         client, request, convert = self._start(args, kwargs, self._options)

@@ -12,11 +12,12 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from tensord import _dtypes, _native, _program
+from tensord import _dtypes, _job, _native, _program
 from tensord._arguments import lower_tensor, to_numpy
 from tensord._array import Array, Held
 from tensord._callable import device_id
 from tensord._future import Completer
+from tensord._job import Job
 from tensord._module import Module
 from tensord._recorder import Recorder
 from tensord._sources import Source, read_module
@@ -152,6 +153,29 @@ class Client:
         tensor = lower_tensor(to_numpy(value, dtype))
         array: Array = self._finish(_native.upload(self._connection, tensor, place))
         return array
+
+    def submit_job(
+        self, function: object, /, *inputs: object, batch_size: int = 64, priority: int = 0, progress: bool = False
+    ) -> Job:
+        """Stores a job on the server, which runs it in the background. On return the job is safe.
+
+        function: of a module, or a @td.function; its options hold for each batch.
+        inputs: for each parameter, an array whose first axis counts the items, or an iterable of them.
+        priority: a user's jobs run from the highest to the lowest.
+        """
+        return _job.submit(self, function, inputs, batch_size, priority, progress)
+
+    def job(self, id: str) -> Job:
+        """One of this user's jobs."""
+        if not id:
+            raise InvalidArgument("a job's id is not empty")
+        job = Job(self, id)
+        job.info()
+        return job
+
+    def jobs(self) -> list[Job]:
+        """All of this user's jobs, oldest first."""
+        return [Job(self, dict(record)["id"]) for record in _job.ask(self, "list")]
 
     def _maker(self) -> _native.Maker:
         return _Maker(self)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -75,6 +76,12 @@ class Function(RemoteCallable):
             arguments.append((key if isinstance(key, str) else None, lowered))
         return self._client, _native.submit(self._module, self.name, arguments, options), None
 
+    def _code(self) -> bytes:
+        return _native.module_bytes(self._module)
+
+    def _in_module(self, client: Client, values: Sequence[object]) -> Function:
+        return self if client is self._client else Module(client, self._code())[self.name]
+
     def __repr__(self) -> str:
         return f"<tensord.Function {self.name}{self.signature}>"
 
@@ -92,6 +99,10 @@ class Module(Mapping[str, Function]):
                 tuple(Parameter(*row) for row in results),
             )
             self._functions[name] = Function(client, handle, name, signature)
+            if batching := re.fullmatch(r"(\d{1,9}) (\d+\.\d+)", self.metadata.get(f"batch.{name}", "")):
+                self._functions[name]._options = Options(
+                    batch=int(batching[1]), batch_delay=float(batching[2])
+                )
 
     def __getitem__(self, name: str) -> Function:
         if name not in self._functions:

@@ -32,7 +32,7 @@ Request = NewType("Request", object)
 Value: TypeAlias = bool | int | float | str | list[Value] | tuple[Any, ...] | None
 
 # Device, strict, keep, timeout, budget, report and copy, as in the C header.
-_Options: TypeAlias = tuple[str | None, bool, bool, float, int, bool, bool, bool]
+_Options: TypeAlias = tuple[str | None, bool, bool, float, int, bool, bool, bool, int, float]
 _Device: TypeAlias = tuple[str, str, str, str, bool, int, int, int]
 _Parameter: TypeAlias = tuple[str, str, str | None, tuple[int | str | None, ...] | None]
 _Function: TypeAlias = tuple[str, list[_Parameter], list[_Parameter]]
@@ -78,6 +78,10 @@ def submit(
     options: _Options,
     /,
 ) -> Request: ...
+def job(
+    connection: Connection, module: RemoteModule | None, action: str, arguments: list[tuple[str | None, Value]], /
+) -> Request: ...
+def module_bytes(module: RemoteModule, /) -> bytes: ...
 def upload(connection: Connection, tensor: Value, device: str | None, /) -> Request: ...
 def download(connection: Connection, handle: int, /) -> Request: ...
 def free(connection: Connection, handle: int, /) -> None: ...

@@ -111,21 +111,36 @@ td_status td_folder_create(const char *path, unsigned mode, td_error *error) {
     return status;
 }
 
-td_status td_cache_folder(const char *name, td_text *out, td_error *error) {
-    static const struct {
-        const char *variable, *suffix;
-    } places[] = {
-        {"TENSORD_CACHE", ""}, {"XDG_CACHE_HOME", "/tensord"}, {"HOME", "/.cache/tensord"}};
-    for (size_t i = 0; i < TD_COUNT_OF(places); i++) {
-        const char *base = getenv(places[i].variable);
-        if (!base || !*base)
-            continue;
-        size_t start = out->size;
-        td_text_print(out, "%s%s/%s", base, places[i].suffix, name);
-        TD_TRY(td_text_check(out, error));
-        return td_folder_create(out->data + start, 0700, error);
+typedef struct place {
+    const char *variable, *suffix;
+} place;
+
+/* The first of three that the environment has. */
+static td_status find_folder(const place *places, td_text *out, td_error *error) {
+    for (const place *at = places; at < places + 3; at++) {
+        const char *base = getenv(at->variable);
+        if (base && *base) {
+            td_text_print(out, "%s%s", base, at->suffix);
+            return td_text_check(out, error);
+        }
     }
-    return td_fail(error, TD_IO_ERROR, "there is no folder for caches: set TENSORD_CACHE or HOME");
+    return td_fail(error, TD_IO_ERROR, "there is no folder to use: set %s or HOME", places->variable);
+}
+
+td_status td_cache_folder(const char *name, td_text *out, td_error *error) {
+    static const place places[] = {
+        {"TENSORD_CACHE", ""}, {"XDG_CACHE_HOME", "/tensord"}, {"HOME", "/.cache/tensord"}};
+    size_t start = out->size;
+    TD_TRY(find_folder(places, out, error));
+    td_text_print(out, "/%s", name);
+    TD_TRY(td_text_check(out, error));
+    return td_folder_create(out->data + start, 0700, error);
+}
+
+td_status td_state_folder(td_text *out, td_error *error) {
+    static const place places[] = {
+        {"TENSORD_STATE", ""}, {"XDG_STATE_HOME", "/tensord"}, {"HOME", "/.local/state/tensord"}};
+    return find_folder(places, out, error);
 }
 
 td_status td_program_neighbour(const char *name, td_text *out, td_error *error) {

@@ -21,6 +21,9 @@ TD_MUST_USE td_status td_folder_create(const char *path, unsigned mode, td_error
  * and appends its path to `out`. */
 TD_MUST_USE td_status td_cache_folder(const char *name, td_text *out, td_error *error);
 
+/* Appends $TENSORD_STATE, else $XDG_STATE_HOME/tensord, else ~/.local/state/tensord. */
+TD_MUST_USE td_status td_state_folder(td_text *out, td_error *error);
+
 /* Appends the path of the file `name` in the running program's folder. */
 TD_MUST_USE td_status td_program_neighbour(const char *name, td_text *out, td_error *error);
 

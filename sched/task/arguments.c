@@ -10,14 +10,14 @@ static bool fits(const td_parameter *parameter, const td_view *view) {
     return same;
 }
 
-static td_status check(const td_signature *signature, const td_parameter *parameter,
-                       const td_tensor *tensor, td_error *error) {
-    td_dtype dtype = tensor->storage->dtype;
+td_status td_argument_check(const td_signature *signature, size_t index, td_dtype dtype,
+                            const td_view *view, td_error *error) {
+    const td_parameter *parameter = &signature->parameters[index];
     if (parameter->dtype >= 0 && (td_dtype)parameter->dtype != dtype)
         return td_fail(error, TD_SHAPE_ERROR, "%s(): '%s' must be %s, not %s", signature->name,
                        parameter->name, td_dtype_name((td_dtype)parameter->dtype),
                        td_dtype_name(dtype));
-    if (fits(parameter, &tensor->view))
+    if (fits(parameter, view))
         return TD_OK;
     td_error_set(error, TD_SHAPE_ERROR, TD_FAULT_NONE, "%s(): '%s' must have the shape (",
                  signature->name, parameter->name);
@@ -28,7 +28,7 @@ static td_status check(const td_signature *signature, const td_parameter *parame
         else
             td_error_append(error, "%" PRId64 "%s", parameter->shape[axis], comma);
     }
-    td_error_append(error, "), not %s", td_shape_spell(tensor->view.rank, tensor->view.shape).text);
+    td_error_append(error, "), not %s", td_shape_spell(view->rank, view->shape).text);
     return TD_SHAPE_ERROR;
 }
 
@@ -49,8 +49,9 @@ td_status td_task_admit(td_task *task, const td_signature *signature, const td_v
                         td_error *error) {
     for (uint32_t i = 0; i < signature->parameter_count; i++) {
         const td_parameter *parameter = &signature->parameters[i];
+        const td_tensor *tensor = (const td_tensor *)arguments[i].object;
         if (parameter->type->kind == TD_KIND_TENSOR)
-            TD_TRY(check(signature, parameter, (const td_tensor *)arguments[i].object, error));
+            TD_TRY(td_argument_check(signature, i, tensor->storage->dtype, &tensor->view, error));
         mark(task, parameter->type, arguments[i]);
     }
     return TD_OK;

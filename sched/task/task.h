@@ -107,6 +107,10 @@ void td_task_undo(td_task *task);
 /* arguments.c: gives the new tensors in a result the devices that `auto` left them on. */
 void td_task_locate_result(const td_type *type, td_value value);
 
+/* Checks an element type and a shape against those that a parameter declares. */
+TD_MUST_USE td_status td_argument_check(const td_signature *signature, size_t index, td_dtype dtype,
+ const td_view *view, td_error *error);
+
 /* Checks tensors against their parameters, marks them as arguments, and finds `home`.
  */
 TD_MUST_USE td_status td_task_admit(td_task *task, const td_signature *signature,

@@ -12,6 +12,11 @@ os.environ.pop("TENSORD_SERVER", None)
 os.environ.setdefault("TENSORD_CACHE", str(Path(__file__).parents[2] / "build" / "cache"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_state(tmp_path_factory):
+    os.environ["TENSORD_STATE"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture(scope="session")
 def tensord_program():
     """The path of the `tensord` program."""

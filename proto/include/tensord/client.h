@@ -131,6 +131,9 @@ TD_PUBLIC TD_MUST_USE td_status td_client_load(td_client *client, const void *by
 /* Frees `module`, without waiting for the server. Calls in flight finish. Accepts NULL. */
 TD_PUBLIC void td_remote_module_unload(td_remote_module *module);
 
+/* The bytes that were loaded, which last as long as `module`. */
+TD_PUBLIC const void *td_remote_module_bytes(const td_remote_module *module, size_t *size);
+
 /* Finds a function by name. The TD_NOT_FOUND lists those that there are. */
 TD_PUBLIC TD_MUST_USE td_status td_remote_module_find(const td_remote_module *module,
                                                       const char *name,
@@ -156,6 +159,10 @@ typedef struct td_request_options {
     double timeout;     /* seconds from arrival at the server; 0 for none */
     uint64_t budget;    /* exec units; 0 for the server's limit */
     bool trace;         /* as `report`, with the events and the steps' sources too */
+    /* Declares that the function treats each row of its tensors alone. The call may then be merged
+     * with others, up to this many rows, and waits at most so many seconds for them. */
+    uint64_t batch;
+    double batch_delay;
 } td_request_options;
 
 typedef struct td_argument {
@@ -199,6 +206,12 @@ TD_PUBLIC TD_MUST_USE td_status td_client_revoke(td_client *client, uint64_t han
 /* Runs one probe. What the device cannot do is TD_UNSUPPORTED. */
 TD_PUBLIC TD_MUST_USE td_status td_client_measure(td_client *client, const td_probe *probe,
                                                   td_request **out, td_error *error);
+
+/* Submits, manages and reads batch jobs. docs/protocol.md has each action's arguments and result.
+ * `module` is the client's, and may be NULL for an action that needs none. */
+TD_PUBLIC TD_MUST_USE td_status td_client_job(td_client *client, const td_remote_module *module,
+                                              const char *action, const td_argument *arguments,
+                                              size_t count, td_request **out, td_error *error);
 
 /* ---- Finishing requests ---- */
 

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self, overload
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from tensord import _module, _native
+from tensord._callable import Options, Started
+from tensord._client import Client, current_client
+from tensord._module import Signature
 from tensord.bytecode import FLOAT, Function, Register, effects
-from tensord.compiler import calls, entry, hints, operators
+from tensord.compiler import arguments, calls, entry, export, hints, operators
 from tensord.compiler.kinds import NUMBERS, Kind, Static, TensorKind, TupleKind, is_local, spell
 from tensord.compiler.launch import Launchable, Prepared
 from tensord.compiler.program import Routine
@@ -20,6 +25,8 @@ from tensord.compiler.signals import NotConstantError, Refusal
 from tensord.compiler.translator import Translator
 from tensord.compiler.values import Maybe, Value, is_constant, kind_of, spread
 from tensord.errors import InvalidArgument
+
+_USUAL_BATCH = 64
 
 
 class _Decorated(calls.Compiled):
@@ -65,6 +72,28 @@ class CompiledFunction(_Decorated, Specialised):
     def __init__(self, function: object) -> None:
         super().__init__(function, "@td.function")
         self._versions = Versions()
+        self._standalone: weakref.WeakKeyDictionary[
+            Client, dict[Hashable, tuple[_native.RemoteModule, Signature, Callable[[], bool]]]
+        ] = weakref.WeakKeyDictionary()
+
+    def _in_module(self, client: Client, values: Sequence[object]) -> _module.Function:
+        if self._receiver:
+            raise InvalidArgument("a method cannot be batched; use a function")
+        kinds = tuple(map(export.describe_sample, values))
+        known = self._standalone.setdefault(client, {})
+        if kinds not in known or not known[kinds][2]():
+            code, is_current = export.standalone(self, kinds)
+            loaded = client.load(code)[self.__name__]
+            known[kinds] = loaded._module, loaded.signature, is_current
+        return _module.Function(client, known[kinds][0], self.__name__, known[kinds][1])
+
+    def _start(self, args: Sequence[object], kwargs: Mapping[str, object], options: Options) -> Started:
+        if not options.batch:
+            return super()._start(args, kwargs, options)
+        values = self._bind(args, kwargs)
+        array = arguments.find_array(values)
+        client = current_client() if array is None else array.client
+        return self._in_module(client, values)._start(values, {}, options)
 
     def __get__(self, instance: object, owner: object = None) -> Self:
         if instance is None:
@@ -160,12 +189,28 @@ def _stored_arrays(code: Function) -> set[Register]:
 
 
 @overload
-def function(definition: Callable[..., Any], /) -> CompiledFunction: ...
+def function(
+    definition: Callable[..., Any], /, *, batchable: bool | int = False, batch_delay: float = 0
+) -> CompiledFunction: ...
 @overload
-def function() -> Callable[[Callable[..., Any]], CompiledFunction]: ...
-def function(definition: Callable[..., Any] | None = None, /) -> Any:
-    """Makes a Python function run on the server. docs/functions.md has the subset."""
-    return CompiledFunction if definition is None else CompiledFunction(definition)
+def function(
+    *, batchable: bool | int = False, batch_delay: float = 0
+) -> Callable[[Callable[..., Any]], CompiledFunction]: ...
+def function(
+    definition: Callable[..., Any] | None = None, /, *, batchable: bool | int = False, batch_delay: float = 0
+) -> Any:
+    """Makes a Python function run on the server. docs/functions.md has the subset.
+
+    batchable: it treats each row of its tensors alone, so concurrent calls may be merged: up to 64
+        rows, or this many. batch_delay: the seconds for which a call waits for others.
+    """
+
+    def make(definition: Callable[..., Any]) -> CompiledFunction:
+        made = CompiledFunction(definition)
+        rows = _USUAL_BATCH if batchable is True else batchable
+        return made.options(batch=rows, batch_delay=batch_delay) if batchable else made
+
+    return make if definition is None else make(definition)
 
 
 @overload

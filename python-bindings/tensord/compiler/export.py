@@ -14,9 +14,11 @@ from typing import Any
 import numpy as np
 
 from tensord import _dtypes
+from tensord._array import Array
+from tensord._callable import Options
 from tensord.bytecode import TENSOR, Constant, Function, Operand, Parameter, effects
 from tensord.bytecode.types import quote
-from tensord.compiler import calls, entry, hints, operators
+from tensord.compiler import arguments, calls, entry, hints, operators
 from tensord.compiler.flow import Join
 from tensord.compiler.kinds import (
     NONE,
@@ -119,8 +121,8 @@ def _checked(t: Translator, name: str, value: Value, declared: Kind) -> Value:
     return value
 
 
-def _export(program: Program, function: calls.Compiled) -> Translator:
-    python, declared = function.__wrapped__, _declared(function)
+def _export(program: Program, function: calls.Compiled, declared: dict[str, Kind]) -> Translator:
+    python = function.__wrapped__
     t = entry.open_entry(program, python.__name__)
     registers = {}
     for name, kind in declared.items():
@@ -231,13 +233,50 @@ def compile(*functions: Callable[..., Any], name: str | None = None) -> Compiled
     if len(set(names)) < len(names):
         raise InvalidArgument(f"the functions must have different names, not {', '.join(names)}")
     program = Program(names[0] if name is None else name)
-    program.reserved.update(names)
+    return CompiledModule(_assemble(program, [(each, _declared(each)) for each in given])[0])
+
+
+def _assemble(
+    program: Program, functions: Sequence[tuple[calls.Compiled, dict[str, Kind]]]
+) -> tuple[bytes, list[Translator]]:
+    program.reserved.update(function.__wrapped__.__name__ for function, _ in functions)
     try:
-        entries = program.settle(lambda: [_export(program, function) for function in given])
+        entries = program.settle(lambda: [_export(program, *pair) for pair in functions])
     except (Refusal, NotConstantError) as error:
         raise CompileError(str(error)) from None
     written = effects.written(entry.used_functions(program), program.launched)
-    for t in entries:
+    for t, (function, _) in zip(entries, functions, strict=True):
+        options = getattr(function, "_options", Options())
+        if options.batch:
+            program.module.metadata[f"batch.{t.code.name}"] = f"{options.batch} {options.batch_delay:f}"
         _embed_captures(t, written)
         _drop_if_trivial(program, t.code)
-    return CompiledModule(entry.assemble(program))
+    return entry.assemble(program), entries
+
+
+def describe_sample(value: object) -> Kind:
+    if isinstance(value, np.ndarray | Array):
+        return hints.Tensor(_dtypes.NAMES[_dtypes.number_of(value.dtype)], value.ndim)
+    kind = arguments.plain_kind(value)
+    if kind not in PLAIN:
+        raise InvalidArgument(f"only arrays, numbers and strs can be batched, not {value!r}")
+    return kind
+
+
+def standalone(
+    function: calls.Compiled, kinds: Sequence[Kind]
+) -> tuple[bytes, Callable[[], bool]]:
+    """A module with the function for these kinds, and a test that it captured what is there now."""
+    python = function.__wrapped__
+    names = inspect.signature(python, follow_wrapped=False).parameters
+    if len(names) != len(kinds):
+        raise InvalidArgument(f"{python.__name__}() takes {len(names)} arguments, not {len(kinds)}")
+    program = Program(python.__name__)
+    code, (t,) = _assemble(program, [(function, dict(zip(names, kinds, strict=True)))])
+    guards = list(program.guards.values())
+    captured = [(capture.read, capture.read()) for capture in t.routine.captures]
+
+    def is_current() -> bool:
+        return all(guard() for guard in guards) and all(read() is old for read, old in captured)
+
+    return code, is_current
