@@ -43,6 +43,7 @@ static void adopt(td_client *client) {
         client->context = client->monitor = client->socket = NULL;
         client->keeper.running = client->server.running = client->has_reader = false;
         client->serial = 0;
+        client->region = NULL; /* a fork leaves it out */
         client->texts = (td_arena){0};
         client->pending = (td_table){0};
         client->bell = (td_bell){0};

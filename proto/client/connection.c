@@ -21,6 +21,10 @@ static void set_option(void *socket, int option, int value) {
     zmq_setsockopt(socket, option, &value, sizeof value);
 }
 
+static bool is_local(const td_client *client) {
+    return !strncmp(client->endpoint, "ipc://", 6);
+}
+
 static td_status open_socket(td_client *client, td_error *error) {
     static const char events[] = "inproc://events";
     /* Replies go to whoever has this address, so nobody must be able to guess it. */
@@ -53,7 +57,7 @@ static td_status open_socket(td_client *client, td_error *error) {
          zmq_setsockopt(socket, ZMQ_CURVE_PUBLICKEY, &public, sizeof(td_key)) ||
          zmq_setsockopt(socket, ZMQ_CURVE_SECRETKEY, &client->key, sizeof(td_key))))
         return td_fail(error, TD_UNSUPPORTED, "libzmq cannot use keys: %s", zmq_strerror(errno));
-    bool known = !strncmp(client->endpoint, "ipc://", 6) || !strncmp(client->endpoint, "tcp://", 6);
+    bool known = is_local(client) || !strncmp(client->endpoint, "tcp://", 6);
     if (!known || zmq_connect(socket, client->endpoint))
         return td_fail(
             error, TD_INVALID_ARGUMENT,
@@ -70,13 +74,18 @@ static td_status read_greeting(td_client *client, td_request *request, td_error 
     if (!session || session->size != sizeof client->session || lease <= 0)
         return td_fail(error, TD_PROTOCOL_ERROR, "%s did not answer as a tensord server does",
                        client->endpoint);
+    td_region_offer offer;
+    bool offered = is_local(client) && td_get_offer(reply, &offer);
+    td_region *region = offered ? td_region_join(&offer) : NULL;
     pthread_mutex_lock(&client->lock);
+    client->region = region;
     memcpy(client->session, session->data, sizeof client->session);
     client->lease = lease;
     client->message_size = td_get_count(reply, &reply->header, "message_size");
     client->serial = client->socket ? request->id : 0;
     pthread_mutex_unlock(&client->lock);
-    return TD_OK;
+    /* Any request lets the server close the file that it offered. */
+    return offered ? td_client_notify(client, "ping", "grace", NULL, 0, error) : TD_OK;
 }
 
 /* Fails if the monitor has seen a handshake go wrong. */
@@ -125,10 +134,20 @@ static td_status greet(td_client *client, double timeout, td_error *error) {
     /* A private server sees its client end, and must sit out a debugger or a Ctrl-Z. */
     if (client->server.running)
         td_put_real(&writer, "lease", INFINITY);
+    if (is_local(client))
+        td_put_bool(&writer, "region", true);
     TD_TRY(td_request_send(&request, &writer, error));
     td_status status = await_greeting(client, request, timeout, error);
     td_request_release(request);
     return status;
+}
+
+static void leave_region(td_client *client) {
+    pthread_mutex_lock(&client->lock);
+    td_region *region = client->region;
+    client->region = NULL;
+    pthread_mutex_unlock(&client->lock);
+    td_region_release(region);
 }
 
 static void *keep(void *argument) {
@@ -148,7 +167,10 @@ static void *keep(void *argument) {
         open = client->socket != NULL;
         pthread_mutex_unlock(&client->lock);
         td_writer_free(&ping);
+        if (open && client->region)
+            td_region_trim(client->region);
     }
+    leave_region(client);
     return NULL;
 }
 
@@ -186,6 +208,7 @@ void td_connection_close(td_client *client) {
 
     if (client->keeper.running)
         pthread_join(client->keeper.thread, NULL);
+    leave_region(client);
     if (client->monitor)
         zmq_close(client->monitor);
     while (client->context && zmq_ctx_term(client->context) && errno == EINTR)

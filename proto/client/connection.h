@@ -68,6 +68,7 @@ struct td_client {
     uint8_t session[TD_WIRE_SESSION_BYTES];
     double lease;
     uint64_t message_size; /* the most that the server takes */
+    td_region *region;     /* NULL if the session has none */
     bool has_reader;
     td_table pending; /* id to td_request */
     TAILQ_HEAD(, td_request) watched;

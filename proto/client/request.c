@@ -108,6 +108,7 @@ td_status td_request_create(td_client *client, const char *operation, td_request
     pthread_mutex_lock(&client->lock);
     request->serial = client->serial;
     *writer = td_client_writer(client, operation, request->id);
+    writer->region = td_region_retain(client->region);
     pthread_mutex_unlock(&client->lock);
     writer->loan = &request->loan;
     return TD_OK;
@@ -189,6 +190,8 @@ static void disown(td_client *client, td_message *reply) {
 static void deliver(td_client *client, td_message *reply) {
     td_error error;
     td_status status = td_message_open(reply, &error);
+    if (status == TD_OK)
+        status = td_message_attach(reply, client->region, &error);
     bool readable = status == TD_OK;
     if (readable)
         status = td_get_error(reply, &error);

@@ -16,14 +16,23 @@ static const char *required_text(td_message *message, const char *key) {
     return text ? text : "";
 }
 
+/* Only the owner is known to be on this host, and can open the server's files. */
+static bool wants_region(td_job *job) {
+    return job->session->user == td_users_find(&job->server->users, TD_OWNER) &&
+           td_get_bool(&job->message, &job->message.header, "region");
+}
+
 static td_status hello(td_job *job, td_writer *reply, td_error *error) {
-    (void)error;
+    td_region_offer offer;
+    if (wants_region(job) && (job->session->region = td_region_create(
+                                  job->server->options.shared_memory / TD_SLOT_BYTES, &offer)))
+        td_put_offer(reply, &offer);
     td_put_bin(reply, "session", job->session->secret, sizeof job->session->secret);
     td_put_real(reply, "lease", job->session->lease);
     td_put_count(reply, "message_size", job->limits.message_size);
     td_put_text(reply, "user", job->session->user->name);
     td_put_text(reply, "server", "tensord " TD_VERSION);
-    return TD_OK;
+    return td_message_check(&job->message, error);
 }
 
 static td_status ping(td_job *job, td_writer *reply, td_error *error) {
@@ -296,6 +305,14 @@ static td_status dispatch(td_job *job, const td_peer *peer, td_writer *reply, td
     td_server *server = job->server;
     td_message *message = &job->message;
     const operation_row *chosen;
+    /* First, so that the slots are freed whatever else is wrong. */
+    if (td_datum_find(&message->header, "shared")) {
+        TD_TRY(td_session_find(server, peer, message, &job->session, error));
+        server->counts.received_bytes -= message->bytes;
+        td_status status = td_message_attach(message, job->session->region, error);
+        server->counts.received_bytes += message->bytes;
+        TD_TRY(status);
+    }
     TD_TRY(find_operation(message, &chosen, error));
     if (chosen->start != hello)
         TD_TRY(td_session_find(server, peer, message, &job->session, error));
@@ -310,6 +327,7 @@ static td_status dispatch(td_job *job, const td_peer *peer, td_writer *reply, td
     job->limits = user->limits;
     job->rights = user->rights;
     memcpy(job->identity, peer->identity, sizeof job->identity);
+    reply->region = td_region_retain(job->session->region);
     td_log(&server->options, TD_LOG_DEBUG, "%s asks: %s, %zu bytes", user->name, chosen->name,
            message->bytes);
     TD_TRY(td_message_check_size(message->bytes, job->limits.message_size, error));

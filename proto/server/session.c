@@ -98,6 +98,7 @@ td_status td_session_find(td_server *server, const td_peer *peer, td_message *me
                        "the server does not know this session: its lease ran out, its key is no "
                        "longer allowed, or the server was restarted; connect again");
     renew(session);
+    td_region_withdraw(session->region);
     *out = session;
     return TD_OK;
 }
@@ -113,6 +114,18 @@ td_status td_session_charge_reply(td_session *session, td_writer *reply, td_erro
     return td_writer_charge(reply, session->reserve) ? TD_OK : td_out_of_memory(error);
 }
 
+/* Giving its pages back can take a while. */
+static void dispose_of_region(td_session *session) {
+    td_litter *litter = session->region ? td_new(td_litter, 1) : NULL;
+    if (litter) {
+        litter->region = session->region;
+        td_workers_dispose(session->server, litter);
+    } else {
+        td_region_release(session->region);
+    }
+    session->region = NULL;
+}
+
 void td_session_end(td_session *session, const char *reason) {
     td_log(&session->server->options, TD_LOG_INFO, "%s %s", session->user->name, reason);
     session->user->session_count--;
@@ -124,6 +137,7 @@ void td_session_end(td_session *session, const char *reason) {
             td_job_cancel(session->jobs.entries[i].value, NULL);
     td_arrays_clear(session);
     td_modules_clear(session);
+    dispose_of_region(session);
     td_session_collect(session);
 }
 

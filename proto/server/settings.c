@@ -33,6 +33,7 @@ static const setting server_settings[] = {
     {SERVER(threads), COUNT, 0, INT32_MAX},
     {SERVER(total_memory), BYTES, 1, 0x1p62},
     {SERVER(total_connections), COUNT, 1, INT32_MAX},
+    {SERVER(shared_memory), BYTES, 0, 0x1p36},
     {SERVER(unread_replies), COUNT, 1, INT32_MAX},
     {SERVER(lease), SECONDS, 0.01, 1e9},
     {SERVER(longest_lease), SECONDS, 0.01, 1e9},
@@ -53,6 +54,7 @@ static const setting client_settings[] = {
 td_server_options td_server_defaults(void) {
     return (td_server_options){.log_level = TD_LOG_INFO,
                                .total_connections = 4096,
+                               .shared_memory = 1 << 30,
                                .unread_replies = 1 << 18,
                                .lease = 30,
                                .longest_lease = 3600,

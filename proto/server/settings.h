@@ -30,6 +30,7 @@ typedef struct td_server_options {
     uint64_t threads;      /* of the cpu device; 0 is one for each core */
     uint64_t total_memory; /* 0 is three quarters of the machine's */
     uint64_t total_connections;
+    uint64_t shared_memory;  /* with each of the owner's sessions that asks */
     uint64_t unread_replies; /* of one session, which ends past this */
     double lease, longest_lease;
     double drain;

@@ -22,6 +22,7 @@ typedef struct td_job td_job;
 typedef struct td_litter {
     td_tensor *tensor;
     td_instance *instance;
+    td_region *region;
     SLIST_ENTRY(td_litter) link;
 } td_litter;
 
@@ -31,6 +32,7 @@ typedef struct td_session {
     td_account *account; /* its key's, or else its own */
     td_account *reserve; /* for small replies, when that is full */
     td_route route;
+    td_region *region; /* NULL if it has none */
     uint8_t secret[TD_WIRE_SESSION_BYTES];
     double lease, expiry; /* the latter ends the first part of the lease, or else the last */
     bool overdue;         /* it is in the last part */

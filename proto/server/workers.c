@@ -286,6 +286,7 @@ static void clear_litter(td_server *server) {
         next = SLIST_NEXT(litter, link);
         td_tensor_release(litter->tensor);
         td_instance_release(litter->instance);
+        td_region_release(litter->region);
         td_free(litter);
     }
     pthread_mutex_lock(&server->lock);

@@ -1,6 +1,8 @@
 /* Receives a message and reads the fields of its header. */
 #include "proto/wire/message.h"
 
+#include "proto/wire/copy.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <stdarg.h>
@@ -94,6 +96,55 @@ td_status td_message_open(td_message *message, td_error *error) {
                        version, TD_WIRE_VERSION);
     if (version == 0)
         td_message_reject(message, TD_PROTOCOL_ERROR, "the header lacks \"version\"");
+    return td_message_check(message, error);
+}
+
+typedef struct shared_frame {
+    td_region *region;
+    td_extent extent;
+} shared_frame;
+
+static void end_shared_frame(void *data, void *context) {
+    (void)data;
+    shared_frame *frame = context;
+    td_region_vacate(frame->region, frame->extent);
+    td_region_release(frame->region);
+    td_free(frame);
+}
+
+static td_status attach_frame(td_message *message, td_region *region, const td_datum *triple,
+                              td_error *error) {
+    size_t numbers[3] = {0};
+    bool sound = triple->kind == TD_DATUM_ARRAY && triple->size == TD_COUNT_OF(numbers);
+    for (size_t i = 0; sound && i < TD_COUNT_OF(numbers); i++) {
+        sound = triple->items[i].kind == TD_DATUM_INT && triple->items[i].integer >= 0;
+        numbers[i] = (size_t)triple->items[i].integer;
+    }
+    td_extent extent = {numbers[1], numbers[2]};
+    void *data = sound && extent.size ? td_region_locate(region, extent) : NULL;
+    if (!data || numbers[0] >= message->frames.count - 1 ||
+        zmq_msg_size(&message->frames.items[1 + numbers[0]]) > 0)
+        return td_fail(error, TD_PROTOCOL_ERROR,
+                       "each of \"shared\" must be an empty frame, a slot and a size that fits");
+    shared_frame *owner = td_new(shared_frame, 1);
+    zmq_msg_t frame;
+    if (!owner || zmq_msg_init_data(&frame, data, extent.size, end_shared_frame, owner)) {
+        td_free(owner);
+        td_region_vacate(region, extent);
+        return td_out_of_memory(error);
+    }
+    *owner = (shared_frame){td_region_retain(region), extent};
+    zmq_msg_move(&message->frames.items[1 + numbers[0]], &frame);
+    message->bytes += extent.size;
+    return TD_OK;
+}
+
+td_status td_message_attach(td_message *message, td_region *region, td_error *error) {
+    const td_datum *list = td_get(message, &message->header, "shared", TD_DATUM_ARRAY);
+    if (list && !region)
+        return td_fail(error, TD_PROTOCOL_ERROR, "this session has no shared memory");
+    for (size_t i = 0; list && i < list->size; i++)
+        TD_TRY(attach_frame(message, region, &list->items[i], error));
     return td_message_check(message, error);
 }
 
@@ -213,7 +264,7 @@ void td_span_copy(const td_message *message, td_span span, void *out) {
         zmq_msg_t *frame = &message->frames.items[span.first_frame + i];
         size_t size = zmq_msg_size(frame);
         if (size > 0)
-            memcpy((char *)out + done, zmq_msg_data(frame), size);
+            td_elements_copy((char *)out + done, zmq_msg_data(frame), size);
         done += size;
     }
 }

@@ -3,6 +3,7 @@
 #define TD_WIRE_MESSAGE_H
 
 #include "proto/wire/datum.h"
+#include "proto/wire/region.h"
 
 #include <zmq.h>
 
@@ -34,6 +35,11 @@ bool td_message_receive(void *socket, td_route *route, td_message *out);
 
 /* Decodes the header and checks its version. Sets the id even on failure, if there is one. */
 TD_MUST_USE td_status td_message_open(td_message *message, td_error *error);
+
+/* Points the frames that an opened message says are in `region`, which may be NULL, at their slots.
+ * Freeing such a frame frees them. Its bytes may change at any time, so copy them before a check.
+ */
+TD_MUST_USE td_status td_message_attach(td_message *message, td_region *region, td_error *error);
 
 /* The memory that an opened message takes, of which `bytes` are a part. */
 size_t td_message_footprint(const td_message *message);

@@ -26,7 +26,7 @@ static void put_map(td_writer *writer, const char *key, const td_item *item) {
         put_items(writer, "tuple", item);
     } else if (item->kind == TD_ITEM_TENSOR) {
         put_layout(writer, item->tensor.dtype, item->tensor.rank, item->tensor.shape);
-        td_put_span(writer, (td_bytes){item->tensor.data, td_item_bytes(item)});
+        td_put_elements(writer, (td_bytes){item->tensor.data, td_item_bytes(item)});
     } else {
         td_put_count(writer, "handle", item->array.handle);
         if (writer->describes_arrays) {
@@ -317,6 +317,24 @@ td_result td_get_result(td_message *message) {
                         .transferred = td_get_count(message, report, "transferred")};
     get_events(message, report, &result);
     return result;
+}
+
+void td_put_offer(td_writer *writer, const td_region_offer *offer) {
+    size_t header = td_put_open(writer, "region");
+    td_put_count(writer, "process", offer->process);
+    td_put_count(writer, "descriptor", offer->descriptor);
+    td_put_count(writer, "slots", offer->slots);
+    td_put_text(writer, "name", offer->name);
+    td_put_close(writer, header);
+}
+
+bool td_get_offer(td_message *message, td_region_offer *out) {
+    const td_datum *map = td_get(message, &message->header, "region", TD_DATUM_MAP);
+    *out = (td_region_offer){td_get_count(message, map, "process"),
+                             td_get_count(message, map, "descriptor"),
+                             td_get_count(message, map, "slots")};
+    *stpncpy(out->name, td_get_text(message, map, "name", ""), sizeof out->name - 1) = 0;
+    return out->slots > 0;
 }
 
 void td_put_error(td_writer *writer, const td_error *error) {

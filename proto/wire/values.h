@@ -28,6 +28,10 @@ td_request_options td_get_options(td_message *message);
 void td_put_result(td_writer *writer, const td_result *result, bool report);
 td_result td_get_result(td_message *message);
 
+/* The second is false if the message offers no region. */
+void td_put_offer(td_writer *writer, const td_region_offer *offer);
+bool td_get_offer(td_message *message, td_region_offer *out);
+
 void td_put_error(td_writer *writer, const td_error *error);
 
 /* TD_OK if the message is no error. */

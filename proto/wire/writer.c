@@ -1,6 +1,7 @@
 /* Packs a header and cuts raw bytes into frames. */
 #include "proto/wire/writer.h"
 
+#include "proto/wire/copy.h"
 #include "runtime/base/utf8.h"
 
 #include <assert.h>
@@ -13,8 +14,10 @@
 #endif
 
 enum {
-    CHUNK_BYTES = 1 << 20,  /* a receiver recycles memory of this size, but not much larger */
-    COPIED_BYTES = 8 << 10, /* up to here, copying costs less than lending */
+    CHUNK_BYTES = 1 << 20,   /* a receiver recycles memory of this size, but not much larger */
+    COPIED_BYTES = 8 << 10,  /* up to here, copying costs less than lending */
+    SHARED_BYTES = 32 << 10, /* from here on, a slot is quicker than a frame */
+    USUAL_HEADER_BYTES = 256,
     FULL_FIXMAP = 0x8F,
 };
 
@@ -144,8 +147,37 @@ void td_put_span(td_writer *writer, td_bytes bytes) {
             writer->header.failed = true;
 }
 
+void td_put_elements(td_writer *writer, td_bytes bytes) {
+    while (writer->region && bytes.size >= SHARED_BYTES && td_vector_reserve(&writer->shared, 1) &&
+           td_vector_reserve(&writer->frames, 1)) {
+        td_extent extent = td_region_take(writer->region, bytes.size);
+        if (extent.size == 0)
+            break;
+        td_elements_copy(td_region_locate(writer->region, extent), bytes.data, extent.size);
+        writer->shared.items[writer->shared.count++] = (td_stand_in){writer->frames.count, extent};
+        zmq_msg_init(&writer->frames.items[writer->frames.count++]);
+        writer->raw_bytes += extent.size;
+        bytes = (td_bytes){bytes.data + extent.size, bytes.size - extent.size};
+    }
+    td_put_span(writer, bytes);
+}
+
+static void list_shared(td_writer *writer) {
+    td_put_array(writer, "shared", writer->shared.count);
+    for (size_t i = 0; i < writer->shared.count; i++) {
+        const td_stand_in *each = &writer->shared.items[i];
+        td_put_array(writer, NULL, 3);
+        td_put_count(writer, NULL, each->frame);
+        td_put_count(writer, NULL, each->extent.slot);
+        td_put_count(writer, NULL, each->extent.size);
+    }
+}
+
 td_writer td_writer_start(uint64_t id) {
     td_writer writer = {0};
+    writer.header.data = td_reallocate(NULL, USUAL_HEADER_BYTES, 1);
+    writer.header.capacity = writer.header.data ? USUAL_HEADER_BYTES : 0;
+    writer.header.failed = !writer.header.data;
     td_text_append(&writer.header, "\xDE\0\0", 3); /* a map with room for more than 15 fields */
     writer.map = 2;
     writer.value_count = 1;
@@ -155,7 +187,10 @@ td_writer td_writer_start(uint64_t id) {
     return writer;
 }
 
-td_status td_writer_check(const td_writer *writer, td_error *error) {
+td_status td_writer_check(td_writer *writer, td_error *error) {
+    if (writer->shared.count > 0 && !writer->complete)
+        list_shared(writer);
+    writer->complete = true;
     TD_TRY(td_text_check(&writer->header, error));
     if (writer->header.size > TD_WIRE_MAX_HEADER || writer->value_count > TD_WIRE_MAX_VALUES ||
         writer->frames.count >= TD_WIRE_MAX_FRAMES)
@@ -233,6 +268,8 @@ int td_writer_send(td_writer *writer, void *socket, const td_route *route) {
     zmq_msg_close(&header);
     for (size_t i = 0; i < count && !failure; i++)
         failure = send_frame(socket, &writer->frames.items[i], i + 1 < count);
+    if (!failure)
+        writer->shared.count = 0; /* the slots are the receiver's now */
     return failure;
 }
 
@@ -241,4 +278,9 @@ void td_writer_free(td_writer *writer) {
     writer->payer = NULL;
     td_text_free(&writer->header);
     td_frames_free(&writer->frames);
+    while (writer->shared.count > 0)
+        td_region_vacate(writer->region, writer->shared.items[--writer->shared.count].extent);
+    td_free(writer->shared.items);
+    td_region_release(writer->region);
+    *writer = (td_writer){0};
 }

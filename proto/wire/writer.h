@@ -16,6 +16,12 @@ typedef struct td_loan {
 
 void td_loan_release(td_loan *loan);
 
+/* An empty frame that stands for bytes in a region. */
+typedef struct td_stand_in {
+    size_t frame;
+    td_extent extent;
+} td_stand_in;
+
 typedef struct td_writer {
     td_text header;
     td_frames frames;
@@ -26,13 +32,16 @@ typedef struct td_writer {
     size_t value_count;    /* in the header */
     size_t map;            /* the offset of the innermost open map */
     bool describes_arrays; /* as replies do; a request gives only their handles */
+    td_region *region;     /* for the elements of tensors; a reference, or NULL */
+    TD_VECTOR(td_stand_in) shared;
+    bool complete;
 } td_writer;
 
 /* Opens the header's map, with the version and, unless it is 0, the id. */
 td_writer td_writer_start(uint64_t id);
 
-/* Fails if the message is incomplete, or is one that its reader would refuse. */
-TD_MUST_USE td_status td_writer_check(const td_writer *writer, td_error *error);
+/* Completes the message. Fails if a part is missing, or its reader would refuse it. Repeatable. */
+TD_MUST_USE td_status td_writer_check(td_writer *writer, td_error *error);
 
 /* The memory that the message takes, but for what is lent to it. */
 size_t td_writer_footprint(const td_writer *writer);
@@ -71,5 +80,8 @@ void td_put_close(td_writer *writer, size_t outer);
 
 /* Adds frames with these bytes. */
 void td_put_span(td_writer *writer, td_bytes bytes);
+
+/* The same, but what is worth it and fits goes through the region. */
+void td_put_elements(td_writer *writer, td_bytes bytes);
 
 #endif

@@ -212,8 +212,12 @@ static PyObject *finish(PyObject *Py_UNUSED(self), PyObject *arguments) {
     PyObject *maker;
     if (!PyArg_ParseTuple(arguments, "O&O:finish", read_request, &request, &maker))
         return NULL;
+    const td_result *result = NULL;
+    td_error error;
+    td_status status = TD_OK;
     for (bool finished = false;;) {
-        TD_WITHOUT_GIL(finished = td_request_wait(request, SIGNAL_SECONDS));
+        TD_WITHOUT_GIL(finished = td_request_wait(request, SIGNAL_SECONDS);
+                       status = finished ? td_request_result(request, &result, &error) : TD_OK);
         if (finished)
             break;
         if (PyErr_CheckSignals() < 0) {
@@ -221,9 +225,7 @@ static PyObject *finish(PyObject *Py_UNUSED(self), PyObject *arguments) {
             return NULL;
         }
     }
-    const td_result *result;
-    td_error error;
-    if (td_request_result(request, &result, &error) != TD_OK)
+    if (status != TD_OK)
         return td_python_raise(&error);
     PyObject *value = td_python_from_item(&result->value, maker);
     if (!value)
