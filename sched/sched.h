@@ -1,4 +1,5 @@
-/* Runs calls of verified modules on devices. The layers above see this, measure/ and jobs/jobs.h. */
+/* Runs calls of verified modules on devices. The layers above see this, measure/ and jobs/jobs.h.
+ */
 #ifndef TD_SCHED_SCHED_H
 #define TD_SCHED_SCHED_H
 

@@ -1,6 +1,7 @@
 """Jobs against a loop of calls, a long job's memory, and merged calls against single ones."""
 
 import contextlib
+import itertools
 import multiprocessing
 import tempfile
 import time
@@ -21,7 +22,7 @@ Rows = NDArray[np.float32]
 def dense_network(*sizes: int) -> tuple[bytes, Callable[[Rows], Rows]]:
     """The module, and the same in NumPy."""
     rng = np.random.default_rng(0)
-    shapes = list(zip(sizes, sizes[1:], strict=False))
+    shapes = list(itertools.pairwise(sizes))
     layers = [rng.standard_normal(shape, np.float32) / shape[0] ** 0.5 for shape in shapes]
     lines = [f".const $w{i} float32[{m}, {n}] blob {i}" for i, (m, n) in enumerate(shapes)]
     lines += [".func main(x: tensor) -> tensor"]
@@ -40,7 +41,10 @@ def owner() -> Iterator[td.Client]:
     """A client on ipc, where a loop of calls is at its fastest."""
     with tempfile.TemporaryDirectory() as folder:
         endpoint = f"ipc://{folder}/socket"
-        with shared_server(f"state = {folder}", f"listen = {endpoint}"), td.connect(endpoint) as client:
+        with (
+            shared_server(f"state = {folder}", f"listen = {endpoint}"),
+            td.connect(endpoint) as client,
+        ):
             yield client
 
 
@@ -94,7 +98,12 @@ def memory(_: float) -> list[Figure]:
 
 
 def send_rows(
-    server: Server, code: bytes, row: Rows, expected: Rows, gate: Barrier, counts: "multiprocessing.Queue[int]"
+    server: Server,
+    code: bytes,
+    row: Rows,
+    expected: Rows,
+    gate: Barrier,
+    counts: "multiprocessing.Queue[int]",
 ) -> None:
     with server.connect() as client:
         main = client.load(code)["main"]
@@ -115,7 +124,9 @@ def merging(_: float) -> list[Figure]:
     gate, counts = context.Barrier(CLIENTS + 1, timeout=120), context.Queue()
     with shared_server() as server:
         clients = [
-            context.Process(target=send_rows, args=(server, code, row, reference(row), gate, counts))
+            context.Process(
+                target=send_rows, args=(server, code, row, reference(row), gate, counts)
+            )
             for row in rows
         ]
         for process in clients:

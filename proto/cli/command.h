@@ -23,7 +23,8 @@ typedef struct td_command_line {
 
 typedef td_status td_command(td_command_line *line, td_error *error);
 td_command td_serve_command, td_run_command, td_devices_command, td_asm_command, td_dis_command,
-    td_verify_command, td_import_command, td_job_command, td_keygen_command, td_status_command, td_bench_command;
+    td_verify_command, td_import_command, td_job_command, td_keygen_command, td_status_command,
+    td_bench_command;
 
 /* ---- connect.c ---- */
 

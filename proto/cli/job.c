@@ -21,7 +21,8 @@ td_status td_job_ask(td_job_desk *desk, const char *action, const td_argument *a
     if (desk->id)
         all[count++] = (td_argument){"id", TD_TEXT_ITEM(desk->id)};
     td_request_release(desk->request);
-    td_status status = td_client_job(desk->client, desk->module, action, all, count, &desk->request, error);
+    td_status status =
+        td_client_job(desk->client, desk->module, action, all, count, &desk->request, error);
     td_free(all);
     TD_TRY(status);
     const td_result *result;
@@ -78,14 +79,15 @@ static void print_row(const td_item *record) {
            td_record_text(record, "id"), td_record_text(record, "state"),
            td_record_number(record, "done"), td_record_number(record, "total"),
            td_record_number(record, "failed"), td_record_number(record, "priority"),
-           (double)td_record_number(record, "bytes") / (1 << 20), td_record_text(record, "function"));
+           (double)td_record_number(record, "bytes") / (1 << 20),
+           td_record_text(record, "function"));
     if (*td_record_text(record, "message"))
         printf("  %s: %s\n", td_record_text(record, "error"), td_record_text(record, "message"));
 }
 
 static void print_heading(void) {
-    printf("%-15s%-11s%10s%10s%8s%9s%10s  %s\n", "id", "state", "done", "total", "failed", "priority",
-           "MiB", "function");
+    printf("%-15s%-11s%10s%10s%8s%9s%10s  %s\n", "id", "state", "done", "total", "failed",
+           "priority", "MiB", "function");
 }
 
 static td_status list(td_job_desk *desk, td_error *error) {
@@ -114,8 +116,10 @@ static td_status print_failures(td_job_desk *desk, bool json, FILE *out, td_erro
             return TD_OK;
         for (size_t i = 0; i < length_of(desk->result); i++, shown++) {
             const td_item *row = &desk->result->list.items[i], *f = row->list.items;
-            if (length_of(row) < 4 || f[1].kind != TD_ITEM_STR || f[3].kind != TD_ITEM_STR || f[0].integer < start)
-                return td_fail(error, TD_PROTOCOL_ERROR, "the server's list of failures is malformed");
+            if (length_of(row) < 4 || f[1].kind != TD_ITEM_STR || f[3].kind != TD_ITEM_STR ||
+                f[0].integer < start)
+                return td_fail(error, TD_PROTOCOL_ERROR,
+                               "the server's list of failures is malformed");
             start = f[0].integer + 1;
             if (json) {
                 printf("%s{\"index\": %" PRId64 ", \"error\": ", shown ? ", " : "", f[0].integer);
@@ -124,7 +128,8 @@ static td_status print_failures(td_job_desk *desk, bool json, FILE *out, td_erro
                 td_print_item(&f[3]);
                 printf("}");
             } else if (shown < SHOWN_FAILURES) {
-                fprintf(out, "item %" PRId64 " failed: %s: %s\n", f[0].integer, f[1].str.data, f[3].str.data);
+                fprintf(out, "item %" PRId64 " failed: %s: %s\n", f[0].integer, f[1].str.data,
+                        f[3].str.data);
             } else {
                 fprintf(out, "`tensord job show %s --json` lists the other failures.\n", desk->id);
                 return TD_OK;
@@ -154,7 +159,8 @@ static td_status follow(td_job_desk *desk, td_error *error) {
     for (int64_t first = -1;; usleep(POLL_MICROSECONDS)) {
         TD_TRY(td_job_refresh(desk, error));
         const char *state = td_record_text(desk->result, "state");
-        int64_t done = td_record_number(desk->result, "done"), total = td_record_number(desk->result, "total");
+        int64_t done = td_record_number(desk->result, "done"),
+                total = td_record_number(desk->result, "total");
         bool paused = !strcmp(state, "paused");
         if (!paused && strcmp(state, "queued") != 0 && strcmp(state, "running") != 0)
             return TD_OK;
@@ -184,7 +190,8 @@ static td_status await_end(td_job_desk *desk, td_error *error) {
     if (!strcmp(state, "cancelled"))
         return td_fail(error, TD_CANCELLED, "the job was cancelled");
     if (strcmp(state, "done") != 0)
-        return td_fail(error, TD_TRAP, "the job failed: %s: %s", td_record_text(desk->result, "error"),
+        return td_fail(error, TD_TRAP, "the job failed: %s: %s",
+                       td_record_text(desk->result, "error"),
                        td_record_text(desk->result, "message"));
     printf("%s: %" PRId64 " items done, of which %" PRId64 " failed\n", desk->id,
            td_record_number(desk->result, "done"), td_record_number(desk->result, "failed"));
@@ -209,11 +216,13 @@ static td_status act(td_job_desk *desk, const char *action, td_error *error) {
         return await_end(desk, error);
     if (!strcmp(action, "fetch"))
         return fetch(desk, error);
-    return td_job_ask(desk, action, &(td_argument){"priority", TD_INT_ITEM(desk->line->priority)}, 1, error);
+    return td_job_ask(desk, action, &(td_argument){"priority", TD_INT_ITEM(desk->line->priority)},
+                      1, error);
 }
 
 static td_status check_usage(const td_command_line *line, td_error *error) {
-    static const char *const with_id[] = {"show", "wait", "fetch", "cancel", "delete", "prioritize"};
+    static const char *const with_id[] = {"show",   "wait",   "fetch",
+                                          "cancel", "delete", "prioritize"};
     const char *action = line->operands.items[0];
     size_t count = line->operands.count - 1;
     if (!strcmp(action, "submit"))
@@ -222,7 +231,9 @@ static td_status check_usage(const td_command_line *line, td_error *error) {
         return count ? td_fail(error, TD_INVALID_ARGUMENT, "list takes no argument") : TD_OK;
     for (size_t i = 0; i < TD_COUNT_OF(with_id); i++)
         if (!strcmp(action, with_id[i]))
-            return count == 1 ? TD_OK : td_fail(error, TD_INVALID_ARGUMENT, "%s takes one job's id", action);
+            return count == 1
+                       ? TD_OK
+                       : td_fail(error, TD_INVALID_ARGUMENT, "%s takes one job's id", action);
     return td_fail(error, TD_INVALID_ARGUMENT, "there is no action \"%s\"", action);
 }
 

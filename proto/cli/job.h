@@ -17,8 +17,8 @@ typedef struct td_job_desk {
 #define TD_INT_ITEM(number) ((td_item){TD_ITEM_INT, .integer = (int64_t)(number)})
 
 /* Sends the arguments, with the job's id if there is one, and waits for `result`. */
-TD_MUST_USE td_status td_job_ask(td_job_desk *desk, const char *action, const td_argument *arguments,
-                                 size_t count, td_error *error);
+TD_MUST_USE td_status td_job_ask(td_job_desk *desk, const char *action,
+                                 const td_argument *arguments, size_t count, td_error *error);
 
 /* Asks for the job's record, and makes that `result`. */
 TD_MUST_USE td_status td_job_refresh(td_job_desk *desk, td_error *error);

@@ -51,8 +51,9 @@ static td_status open_file(source *s, const char *path, td_error *error) {
     struct stat facts;
     int file = open(path, O_RDONLY | O_CLOEXEC);
     void *data = file < 0 || fstat(file, &facts) ? MAP_FAILED
-                 : facts.st_size ? mmap(NULL, (size_t)facts.st_size, PROT_READ, MAP_PRIVATE, file, 0)
-                                 : NULL;
+                 : facts.st_size
+                     ? mmap(NULL, (size_t)facts.st_size, PROT_READ, MAP_PRIVATE, file, 0)
+                     : NULL;
     td_status status = data == MAP_FAILED ? td_file_fail("read", path, error) : TD_OK;
     if (file >= 0)
         close(file);
@@ -63,24 +64,27 @@ static td_status open_file(source *s, const char *path, td_error *error) {
     const td_item *first = s->chunk.kind == TD_ITEM_TENSOR ? &s->chunk : &s->file;
     if (status == TD_OK && s->file.tensor.rank == 0)
         status = td_fail(error, TD_SHAPE_ERROR, "it has no first axis to count items");
-    else if (status == TD_OK &&
-             (first->tensor.dtype != s->file.tensor.dtype || first->tensor.rank != s->file.tensor.rank ||
-              memcmp(first->tensor.shape + 1, s->file.tensor.shape + 1,
-                     (size_t)(first->tensor.rank - 1) * sizeof(int64_t)) != 0))
-        status = td_fail(error, TD_SHAPE_ERROR, "its items differ in type or shape from those before it");
+    else if (status == TD_OK && (first->tensor.dtype != s->file.tensor.dtype ||
+                                 first->tensor.rank != s->file.tensor.rank ||
+                                 memcmp(first->tensor.shape + 1, s->file.tensor.shape + 1,
+                                        (size_t)(first->tensor.rank - 1) * sizeof(int64_t)) != 0))
+        status = td_fail(error, TD_SHAPE_ERROR,
+                         "its items differ in type or shape from those before it");
     if (status != TD_OK) {
         td_error_prepend(error, "%s: ", path);
         return status;
     }
     memcpy(s->shape, s->file.tensor.shape, (size_t)s->file.tensor.rank * sizeof(int64_t));
-    s->chunk = (td_item){TD_ITEM_TENSOR, .tensor = {s->file.tensor.dtype, s->file.tensor.rank, s->shape}};
+    s->chunk =
+        (td_item){TD_ITEM_TENSOR, .tensor = {s->file.tensor.dtype, s->file.tensor.rank, s->shape}};
     s->taken = 0;
     return TD_OK;
 }
 
 static td_status open_next(source *s, td_error *error) {
     td_text path = {0};
-    td_text_print(&path, "%s%s%s", s->path, s->files ? "/" : "", s->files ? s->files[s->next_file]->d_name : "");
+    td_text_print(&path, "%s%s%s", s->path, s->files ? "/" : "",
+                  s->files ? s->files[s->next_file]->d_name : "");
     s->next_file++;
     close_file(s);
     td_status status = path.failed ? td_out_of_memory(error) : open_file(s, path.data, error);
@@ -111,7 +115,8 @@ static td_status take_chunk(source *s, int64_t wanted, td_error *error) {
         if (s->taken == s->file.tensor.shape[0])
             TD_TRY(open_next(s, error));
         int64_t rows = TD_MIN(wanted - count, s->file.tensor.shape[0] - s->taken);
-        td_text_append(&s->elements, (const char *)s->file.tensor.data + (size_t)s->taken * item_bytes(s),
+        td_text_append(&s->elements,
+                       (const char *)s->file.tensor.data + (size_t)s->taken * item_bytes(s),
                        (size_t)rows * item_bytes(s));
         s->taken += rows;
         count += rows;
@@ -122,10 +127,12 @@ static td_status take_chunk(source *s, int64_t wanted, td_error *error) {
 }
 
 static td_status match_sources(const td_command_line *line, size_t first_operand,
-                               const td_remote_function *function, source *sources, td_error *error) {
+                               const td_remote_function *function, source *sources,
+                               td_error *error) {
     size_t count = function->parameter_count;
     if (line->operands.count - first_operand > count)
-        return td_fail(error, TD_INVALID_ARGUMENT, "%s() takes only %zu inputs", function->name, count);
+        return td_fail(error, TD_INVALID_ARGUMENT, "%s() takes only %zu inputs", function->name,
+                       count);
     for (size_t i = first_operand; i < line->operands.count; i++)
         sources[i - first_operand].path = line->operands.items[i];
     for (size_t i = 0; i < line->inputs.count; i++) {
@@ -135,9 +142,10 @@ static td_status match_sources(const td_command_line *line, size_t first_operand
                               function->parameters[at].name[size]))
             at++;
         if (at == count || !input[size] || sources[at].path)
-            return td_fail(error, TD_INVALID_ARGUMENT,
-                           "--input %s is not NAME=PATH for a parameter of %s() that lacks an input", input,
-                           function->name);
+            return td_fail(
+                error, TD_INVALID_ARGUMENT,
+                "--input %s is not NAME=PATH for a parameter of %s() that lacks an input", input,
+                function->name);
         sources[at].path = input + size + 1;
     }
     for (size_t i = 0; i < count; i++) {
@@ -216,7 +224,8 @@ td_status td_job_submit_files(td_job_desk *desk, td_error *error) {
     const td_remote_function *function;
     const char *name = operands->count > 2 ? operands->items[2] : "";
     bool named = *name && !strpbrk(name, "./") &&
-                 (access(name, F_OK) != 0 || td_remote_module_find(desk->module, name, &function, error) == TD_OK);
+                 (access(name, F_OK) != 0 ||
+                  td_remote_module_find(desk->module, name, &function, error) == TD_OK);
     TD_TRY(td_choose_function(desk->module, named ? name : NULL, &function, error));
     size_t count = function->parameter_count;
     source *sources = td_new(source, count);
@@ -265,8 +274,11 @@ static td_status fill_to(sink *s, int64_t end, td_error *error) {
     size_t size = td_item_bytes(&blank), element = td_dtype_size(blank.tensor.dtype);
     char *data = td_allocate(size, 1);
     td_status status = data ? TD_OK : td_out_of_memory(error);
-    for (size_t at = 0; status == TD_OK && at < size && td_dtype_is(blank.tensor.dtype, TD_CLASS_INEXACT); at += element)
-        status = td_number_store(&(td_item){TD_ITEM_FLOAT, .real = NAN}, blank.tensor.dtype, data + at, error);
+    for (size_t at = 0;
+         status == TD_OK && at < size && td_dtype_is(blank.tensor.dtype, TD_CLASS_INEXACT);
+         at += element)
+        status = td_number_store(&(td_item){TD_ITEM_FLOAT, .real = NAN}, blank.tensor.dtype,
+                                 data + at, error);
     blank.tensor.data = data;
     for (; status == TD_OK && s->written < end; s->written++)
         status = write_elements(s, &blank, false, error);
@@ -274,7 +286,8 @@ static td_status fill_to(sink *s, int64_t end, td_error *error) {
     return status;
 }
 
-static td_status write_piece(sink *s, int64_t first, const td_item *tensor, int64_t total, td_error *error) {
+static td_status write_piece(sink *s, int64_t first, const td_item *tensor, int64_t total,
+                             td_error *error) {
     int rank = tensor->tensor.rank;
     if (!s->file) {
         if (!(s->file = fopen(s->temporary.data, "we")))
@@ -295,15 +308,19 @@ static td_status write_piece(sink *s, int64_t first, const td_item *tensor, int6
     return write_elements(s, tensor, false, error);
 }
 
-static td_status write_results(td_job_desk *desk, sink *sinks, size_t count, int64_t total, td_error *error) {
+static td_status write_results(td_job_desk *desk, sink *sinks, size_t count, int64_t total,
+                               td_error *error) {
     for (int64_t start = 0, before = -1; start < total && start > before;) {
         before = start;
         TD_TRY(td_job_ask(desk, "results", &(td_argument){"start", TD_INT_ITEM(start)}, 1, error));
-        for (size_t i = 0; desk->result->kind == TD_ITEM_LIST && i < desk->result->list.count; i++) {
+        for (size_t i = 0; desk->result->kind == TD_ITEM_LIST && i < desk->result->list.count;
+             i++) {
             const td_item *row = &desk->result->list.items[i], *f = row->list.items;
-            if (row->kind != TD_ITEM_TUPLE || row->list.count < 3 || (uint64_t)f[1].integer >= count ||
-                f[2].kind != TD_ITEM_TENSOR || f[2].tensor.rank == 0)
-                return td_fail(error, TD_PROTOCOL_ERROR, "the server's list of results is malformed");
+            if (row->kind != TD_ITEM_TUPLE || row->list.count < 3 ||
+                (uint64_t)f[1].integer >= count || f[2].kind != TD_ITEM_TENSOR ||
+                f[2].tensor.rank == 0)
+                return td_fail(error, TD_PROTOCOL_ERROR,
+                               "the server's list of results is malformed");
             if (f[0].integer >= total)
                 break;
             TD_TRY(write_piece(&sinks[f[1].integer], f[0].integer, &f[2], total, error));
@@ -323,7 +340,8 @@ static td_status write_results(td_job_desk *desk, sink *sinks, size_t count, int
     return TD_OK;
 }
 
-static td_status name_sinks(const char *folder, const char *names, sink *sinks, size_t count, td_error *error) {
+static td_status name_sinks(const char *folder, const char *names, sink *sinks, size_t count,
+                            td_error *error) {
     td_table stems = {0};
     td_status status = td_folder_create(folder, 0777, error);
     for (size_t i = 0; status == TD_OK && i < count; i++) {
@@ -331,7 +349,8 @@ static td_status name_sinks(const char *folder, const char *names, sink *sinks, 
         size_t size = strcspn(names, "\n");
         snprintf(name, sizeof name, "%.*s", (int)size, names);
         names += size + 1;
-        status = td_result_path(folder, td_result_name(name, i, count).text, &stems, &sinks[i].path, error);
+        status = td_result_path(folder, td_result_name(name, i, count).text, &stems, &sinks[i].path,
+                                error);
         td_text_print(&sinks[i].temporary, "%s.part", status == TD_OK ? sinks[i].path.data : "");
         status = status == TD_OK ? td_text_check(&sinks[i].temporary, error) : status;
     }
@@ -348,7 +367,8 @@ td_status td_job_fetch_files(td_job_desk *desk, td_error *error) {
     sink *sinks = td_new(sink, count);
     if (!sinks)
         return td_out_of_memory(error);
-    td_status status = name_sinks(desk->line->output ? desk->line->output : ".", names, sinks, count, error);
+    td_status status =
+        name_sinks(desk->line->output ? desk->line->output : ".", names, sinks, count, error);
     if (status == TD_OK)
         status = write_results(desk, sinks, count, td_record_number(desk->result, "ready"), error);
     for (sink *s = sinks; s < sinks + count; s++) {

@@ -83,9 +83,12 @@ static const command commands[] = {
      "status --server tcp://host:7420 --key alice.key --server-key server.pub"},
     {"bench", " [--compare A.json B.json]", 0, 2, "DquwCjskVth", td_bench_command,
      "Measure the devices, and have `auto` go by that", "bench --quick --html bench.html"},
-    {"job", " submit MODULE [FUNCTION] [FILE.npy|FOLDER]...\n       tensord job list\n"
-     "       tensord job show|wait|fetch|cancel|delete|prioritize ID", 1, SIZE_MAX, "iOdSTbnpAjskVth", td_job_command,
-     "Run a function over many items in the background", "job submit model.onnx --input x=images.npy --batch-size 32"},
+    {"job",
+     " submit MODULE [FUNCTION] [FILE.npy|FOLDER]...\n       tensord job list\n"
+     "       tensord job show|wait|fetch|cancel|delete|prioritize ID",
+     1, SIZE_MAX, "iOdSTbnpAjskVth", td_job_command,
+     "Run a function over many items in the background",
+     "job submit model.onnx --input x=images.npy --batch-size 32"},
     {"asm", " FILE.vasm -o FILE.vbc", 1, 1, "oh", td_asm_command, "Assemble and verify a module",
      "asm fib.vasm -o fib.vbc"},
     {"dis", " FILE.vbc", 1, 1, "oh", td_dis_command, "Print a module as assembly", "dis fib.vbc"},
@@ -133,7 +136,9 @@ static td_status set_number(const option *o, const char *value, void *field, td_
                (o->type == INT ? INT_MAX : INT64_MAX);
     if (!fits || errno || *end || end == value || (*value == '-' && o->type != SIGNED))
         return td_fail(error, TD_INVALID_ARGUMENT, "%s takes %s, not \"%s\"", o->name,
-                       o->type == SECONDS ? "a number above 0" : o->type == SIGNED ? "a whole number" : "a whole number of 0 or more",
+                       o->type == SECONDS  ? "a number above 0"
+                       : o->type == SIGNED ? "a whole number"
+                                           : "a whole number of 0 or more",
                        value);
     return TD_OK;
 }

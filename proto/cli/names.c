@@ -21,7 +21,8 @@ td_stem td_result_name(const char *name, size_t position, size_t count) {
 }
 
 /* Names come from the module, so none may leave the folder, hide, or replace another's file. */
-td_status td_result_path(const char *folder, const char *name, td_table *stems, td_text *path, td_error *error) {
+td_status td_result_path(const char *folder, const char *name, td_table *stems, td_text *path,
+                         td_error *error) {
     char stem[TD_STEM_BYTES + 24];
     size_t size = TD_MIN(strlen(name), TD_STEM_BYTES);
     for (size_t i = 0; i < size; i++) {

@@ -185,7 +185,8 @@ static void swap_bytes(td_dtype dtype, uint8_t *data, size_t size) {
     }
 }
 
-static td_status decode(td_bytes file, bool may_borrow, td_arena *arena, td_item *out, td_error *error) {
+static td_status decode(td_bytes file, bool may_borrow, td_arena *arena, td_item *out,
+                        td_error *error) {
     layout *l = td_arena_new(arena, layout, 1);
     if (!l)
         return td_out_of_memory(error);

@@ -43,7 +43,8 @@ static td_status add_argument(run *r, const char *name, const char *text, td_err
 
 static td_status read_arguments(run *r, td_error *error) {
     const td_words *operands = &r->line->operands, *inputs = &r->line->inputs;
-    TD_TRY(td_choose_function(r->module, operands->count > 1 ? operands->items[1] : NULL, &r->function, error));
+    TD_TRY(td_choose_function(r->module, operands->count > 1 ? operands->items[1] : NULL,
+                              &r->function, error));
     for (size_t i = 2; i < operands->count; i++)
         TD_TRY(add_argument(r, NULL, operands->items[i], error));
     for (size_t i = 0; i < inputs->count; i++) {

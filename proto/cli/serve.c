@@ -101,7 +101,8 @@ static td_status configure(td_command_line *line, const char *folder, td_server_
         options->listen.count = 0;
     for (size_t i = 0; i < line->listen.count; i++)
         TD_TRY(td_server_option_set(options, "listen", line->listen.items[i], NULL, error));
-    const char *texts[][2] = {{"key", line->key}, {"state", line->state},
+    const char *texts[][2] = {{"key", line->key},
+                              {"state", line->state},
                               {"allowed_keys", line->allowed_keys},
                               {"metrics", line->metrics},
                               {"log_level", line->log_level}};

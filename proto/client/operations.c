@@ -237,7 +237,8 @@ td_status td_client_submit(const td_remote_module *module, const char *function,
 }
 
 td_status td_client_job(td_client *client, const td_remote_module *module, const char *action,
-                        const td_argument *arguments, size_t count, td_request **out, td_error *error) {
+                        const td_argument *arguments, size_t count, td_request **out,
+                        td_error *error) {
     *out = NULL;
     td_writer writer;
     TD_TRY(check_arguments(action, arguments, count, error));

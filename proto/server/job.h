@@ -113,9 +113,11 @@ bool td_call_attempt(td_job *job, const td_module *module);
 TD_MUST_USE td_status td_measure_operation(td_job *job, td_writer *reply, td_error *error);
 
 /* Without the lock: runs a slice of a call, and at its end makes job->result. */
-TD_MUST_USE td_status td_call_advance(td_job *job, const td_stop *stop, bool *finished, td_error *error);
+TD_MUST_USE td_status td_call_advance(td_job *job, const td_stop *stop, bool *finished,
+                                      td_error *error);
 
-/* The first is for `run`, once job->result is made, and the second is the `answer` to go with it. */
+/* The first is for `run`, once job->result is made, and the second is the `answer` to go with it.
+ */
 void td_result_write(td_job *job);
 TD_MUST_USE td_status td_result_answer(td_job *job, td_writer *reply, td_error *error);
 

@@ -36,9 +36,10 @@ static int64_t rows_of(const td_job *job) {
 static void write_key(const td_job *job, td_text *key) {
     const td_request_options *options = &job->options;
     /* A user's limits hold for the merged call, and another's rows must not show in its errors. */
-    td_text_print(key, "%p %p %u %d %llu %llu %s", (void *)job->instance, (void *)job->session->user,
-                  job->function, options->strict, (unsigned long long)options->budget,
-                  (unsigned long long)options->batch, options->device);
+    td_text_print(key, "%p %p %u %d %llu %llu %s", (void *)job->instance,
+                  (void *)job->session->user, job->function, options->strict,
+                  (unsigned long long)options->budget, (unsigned long long)options->batch,
+                  options->device);
     for (size_t i = 0; i < job->argument_count; i++) {
         const char *name = job->arguments[i].name ? job->arguments[i].name : "";
         const td_item *item = &job->arguments[i].value;
@@ -47,9 +48,11 @@ static void write_key(const td_job *job, td_text *key) {
             td_text_print(key, "%d%s", item->tensor.dtype,
                           td_shape_spell(item->tensor.rank - 1, item->tensor.shape + 1).text);
         else if (item->kind == TD_ITEM_STR)
-            td_text_print(key, "%zu ", item->str.size), td_text_append(key, item->str.data, item->str.size);
+            td_text_print(key, "%zu ", item->str.size),
+                td_text_append(key, item->str.data, item->str.size);
         else if (item->kind != TD_ITEM_UNIT)
-            td_text_print(key, "%lld", item->kind == TD_ITEM_BOOL ? item->boolean : (long long)item->integer);
+            td_text_print(key, "%lld",
+                          item->kind == TD_ITEM_BOOL ? item->boolean : (long long)item->integer);
     }
 }
 
@@ -72,12 +75,14 @@ static void review(td_server *server, td_gathering *gathering, double now) {
 
 bool td_gathering_join(td_job *job) {
     td_server *server = job->server;
-    int64_t rows = job->options.batch && !job->options.keep && !job->options.trace ? rows_of(job) : 0;
+    int64_t rows =
+        job->options.batch && !job->options.keep && !job->options.trace ? rows_of(job) : 0;
     if (job->kind != &td_call_job || rows == 0 || (uint64_t)rows >= job->options.batch)
         return false;
     td_text key = {0};
     write_key(job, &key);
-    td_gathering *gathering = key.failed ? NULL : td_table_get(&server->gatherings_by_key, key.data, key.size);
+    td_gathering *gathering =
+        key.failed ? NULL : td_table_get(&server->gatherings_by_key, key.data, key.size);
     if (gathering || key.failed) {
         td_text_free(&key);
     } else if ((gathering = td_new(td_gathering, 1)) &&
@@ -144,7 +149,8 @@ static void collect(merger *m, td_job *leader, td_gathering *gathering) {
     m->members[m->count++] = leader;
     m->rows = rows_of(leader);
     take_out(leader);
-    for (td_job *job = TAILQ_FIRST(&gathering->waiting), *later; job && m->count < MOST_CALLS; job = later) {
+    for (td_job *job = TAILQ_FIRST(&gathering->waiting), *later; job && m->count < MOST_CALLS;
+         job = later) {
         later = TAILQ_NEXT(job, fellow);
         if (job->state != TD_JOB_BLOCKED)
             continue;
@@ -189,8 +195,8 @@ static td_status run_whole(merger *m, td_error *error) {
                       .argument_count = leader->argument_count,
                       .instance = td_instance_retain(leader->instance),
                       .function = leader->function};
-    whole->arguments = td_arena_copy(&whole->message.arena, leader->arguments, leader->argument_count,
-                                     sizeof *whole->arguments);
+    whole->arguments = td_arena_copy(&whole->message.arena, leader->arguments,
+                                     leader->argument_count, sizeof *whole->arguments);
     if (!whole->arguments)
         return td_out_of_memory(error);
     for (size_t i = 0; i < whole->argument_count; i++)
@@ -219,10 +225,12 @@ static bool cut_rows(td_item *item, td_arena *arena, int64_t all, int64_t first,
     }
     if (item->kind != TD_ITEM_TENSOR || item->tensor.rank == 0 || item->tensor.shape[0] != all)
         return false;
-    int64_t *shape = td_arena_copy(arena, item->tensor.shape, (size_t)item->tensor.rank, sizeof *shape);
+    int64_t *shape =
+        td_arena_copy(arena, item->tensor.shape, (size_t)item->tensor.rank, sizeof *shape);
     if (!shape)
         return false;
-    item->tensor.data = (const char *)item->tensor.data + td_item_bytes(item) / (size_t)all * (size_t)first;
+    item->tensor.data =
+        (const char *)item->tensor.data + td_item_bytes(item) / (size_t)all * (size_t)first;
     item->tensor.shape = shape;
     shape[0] = count;
     return true;

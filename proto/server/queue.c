@@ -65,7 +65,8 @@ typedef struct errand {
 static const td_item *named(const errand *e, const char *name, td_item_kind kind) {
     for (size_t i = 0; i < e->job->argument_count; i++) {
         const td_argument *argument = &e->job->arguments[i];
-        if (!argument->name || strcmp(argument->name, name) != 0 || argument->value.kind == TD_ITEM_UNIT)
+        if (!argument->name || strcmp(argument->name, name) != 0 ||
+            argument->value.kind == TD_ITEM_UNIT)
             continue;
         if (argument->value.kind == kind)
             return &argument->value;
@@ -123,7 +124,8 @@ static td_status read_order(const errand *e, td_job_order *out) {
     const td_job *job = e->job;
     if (!job->instance)
         return td_fail(e->error, TD_INVALID_ARGUMENT, "the request names no module");
-    const td_item *strict = named(e, "strict", TD_ITEM_BOOL), *timeout = named(e, "timeout", TD_ITEM_FLOAT);
+    const td_item *strict = named(e, "strict", TD_ITEM_BOOL),
+                  *timeout = named(e, "timeout", TD_ITEM_FLOAT);
     *out = (td_job_order){.module = td_instance_module(job->instance),
                           .hash = job->hash.text,
                           .device = text_named(e, "device", "auto"),
@@ -132,7 +134,8 @@ static td_status read_order(const errand *e, td_job_order *out) {
                           .priority = number_named(e, "priority", 0),
                           .budget = (uint64_t)number_named(e, "budget", 0),
                           .timeout = timeout ? timeout->real : 0};
-    TD_TRY(td_module_find(out->module, text_named(e, "function", "main"), &out->function, e->error));
+    TD_TRY(
+        td_module_find(out->module, text_named(e, "function", "main"), &out->function, e->error));
     return td_message_check(&job->message, e->error);
 }
 
@@ -149,7 +152,8 @@ static td_status add(const errand *e, td_item *out) {
     (void)out;
     td_job *job = e->job;
     td_job_order order;
-    td_flat_tensor *inputs = td_message_allocate(&job->message, job->argument_count, sizeof *inputs);
+    td_flat_tensor *inputs =
+        td_message_allocate(&job->message, job->argument_count, sizeof *inputs);
     TD_TRY(read_order(e, &order));
     size_t count = 0;
     td_status status = TD_OK;
@@ -181,17 +185,29 @@ static td_status add(const errand *e, td_item *out) {
 static td_item describe(const errand *e, const td_job_record *r) {
 #define TEXT(field) TUPLE(e, text(#field), text(r->field))
 #define NUMBER(field) TUPLE(e, text(#field), number(r->field))
-    td_item fields[] = {TEXT(id),         TEXT(state),        TEXT(function), TEXT(device),
-                        NUMBER(priority), NUMBER(batch_size), NUMBER(total),  NUMBER(done),
-                        NUMBER(failed),   NUMBER(ready),      NUMBER(bytes),  TEXT(outputs),
-                        TEXT(error),      TEXT(message),      TUPLE(e, text("created"), real(r->created)),
+    td_item fields[] = {TEXT(id),
+                        TEXT(state),
+                        TEXT(function),
+                        TEXT(device),
+                        NUMBER(priority),
+                        NUMBER(batch_size),
+                        NUMBER(total),
+                        NUMBER(done),
+                        NUMBER(failed),
+                        NUMBER(ready),
+                        NUMBER(bytes),
+                        TEXT(outputs),
+                        TEXT(error),
+                        TEXT(message),
+                        TUPLE(e, text("created"), real(r->created)),
                         TUPLE(e, text("ended"), real(r->ended))};
     return tuple_of(e, fields, TD_COUNT_OF(fields));
 }
 
 static td_status list(const errand *e, td_item *out) {
     td_job_records records = {0};
-    td_status status = td_queue_list(e->queue, e->user, *e->id ? e->id : NULL, e->arena, &records, e->error);
+    td_status status =
+        td_queue_list(e->queue, e->user, *e->id ? e->id : NULL, e->arena, &records, e->error);
     td_item *items = make_items(e, TD_ITEM_LIST, records.count, out);
     for (size_t i = 0; items && i < records.count; i++)
         items[i] = describe(e, &records.items[i]);
@@ -201,8 +217,8 @@ static td_status list(const errand *e, td_item *out) {
 
 static td_status results(const errand *e, td_item *out) {
     td_job_pieces pieces = {0};
-    td_status status = td_queue_results(e->queue, e->user, e->id, number_named(e, "start", 0), e->arena,
-                                        &pieces, e->error);
+    td_status status = td_queue_results(e->queue, e->user, e->id, number_named(e, "start", 0),
+                                        e->arena, &pieces, e->error);
     const td_job_piece *kept = td_arena_copy(e->arena, pieces.items, pieces.count, sizeof *kept);
     td_item *items = make_items(e, TD_ITEM_LIST, pieces.count, out);
     for (size_t i = 0; kept && items && i < pieces.count; i++) {
@@ -231,7 +247,11 @@ static td_status act(const errand *e, const char *action, td_item *out) {
     static const struct {
         const char *name;
         td_status (*run)(const errand *e, td_item *out);
-    } actions[] = {{"begin", begin}, {"add", add}, {"list", list}, {"results", results}, {"failures", failures}};
+    } actions[] = {{"begin", begin},
+                   {"add", add},
+                   {"list", list},
+                   {"results", results},
+                   {"failures", failures}};
     for (size_t i = 0; i < TD_COUNT_OF(actions); i++)
         if (!strcmp(actions[i].name, action))
             return actions[i].run(e, out);

@@ -235,7 +235,8 @@ void td_server_run(td_server *server) {
         td_peer peer;
         td_message message;
         bool received = td_message_receive(server->socket, &peer.route, &message);
-        double deadline = fmin(fmin(server->next_sweep, fmin(end, next_merge)), td_workers_relieve(server, now));
+        double deadline =
+            fmin(fmin(server->next_sweep, fmin(end, next_merge)), td_workers_relieve(server, now));
         server->polling = !received;
         pthread_mutex_unlock(&server->lock);
         if (received) {

@@ -43,12 +43,17 @@ static const setting server_settings[] = {
 
 #define CLIENT(field) #field, offsetof(td_client_limits, field)
 static const setting client_settings[] = {
-    {CLIENT(memory), BYTES, 1, 0x1p62},      {CLIENT(connections), COUNT, 1, INT32_MAX},
-    {CLIENT(budget), COUNT, 1, 0x1p62},      {CLIENT(call_depth), COUNT, 1, INT32_MAX},
-    {CLIENT(call_memory), BYTES, 1, 0x1p62}, {CLIENT(pending_requests), COUNT, 1, INT32_MAX},
-    {CLIENT(arrays), COUNT, 1, INT32_MAX},   {CLIENT(message_size), BYTES, 1024, 0x1p62},
+    {CLIENT(memory), BYTES, 1, 0x1p62},
+    {CLIENT(connections), COUNT, 1, INT32_MAX},
+    {CLIENT(budget), COUNT, 1, 0x1p62},
+    {CLIENT(call_depth), COUNT, 1, INT32_MAX},
+    {CLIENT(call_memory), BYTES, 1, 0x1p62},
+    {CLIENT(pending_requests), COUNT, 1, INT32_MAX},
+    {CLIENT(arrays), COUNT, 1, INT32_MAX},
+    {CLIENT(message_size), BYTES, 1024, 0x1p62},
     {CLIENT(disk), BYTES, 0, 0x1p62},
-    {CLIENT(timeout), SECONDS, 0, 1e9},      {0},
+    {CLIENT(timeout), SECONDS, 0, 1e9},
+    {0},
 };
 
 td_server_options td_server_defaults(void) {
@@ -58,13 +63,15 @@ td_server_options td_server_defaults(void) {
                                .unread_replies = 1 << 18,
                                .lease = 30,
                                .longest_lease = 3600,
-                               .drain = 10, .retention = 30 * 86400,
+                               .drain = 10,
+                               .retention = 30 * 86400,
                                .limits = {.connections = 1024,
                                           .budget = 1000000000000000,
                                           .call_depth = 10000,
                                           .call_memory = 1 << 30,
                                           .pending_requests = 1 << 17,
-                                          .arrays = 1 << 20, .disk = (uint64_t)100 << 30,
+                                          .arrays = 1 << 20,
+                                          .disk = (uint64_t)100 << 30,
                                           .message_size = (uint64_t)16 << 30}};
 }
 

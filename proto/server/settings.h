@@ -15,7 +15,7 @@ typedef struct td_client_limits {
     uint64_t call_memory; /* for a call's strings, lists and frames */
     uint64_t pending_requests, arrays;
     uint64_t message_size;
-    uint64_t disk; /* for all of a user's jobs */
+    uint64_t disk;  /* for all of a user's jobs */
     double timeout; /* of one request; 0 for none */
 } td_client_limits;
 
@@ -35,7 +35,7 @@ typedef struct td_server_options {
     double lease, longest_lease;
     double drain;
     const char *state; /* a folder */
-    double retention; /* of jobs that have ended */
+    double retention;  /* of jobs that have ended */
     td_client_limits limits;
     td_arena arena; /* holds the texts */
 } td_server_options;

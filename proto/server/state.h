@@ -148,7 +148,8 @@ TD_MUST_USE td_status td_gate_start(td_server *server, td_error *error);
 
 /* ---- queue.c, both without the lock ---- */
 
-TD_MUST_USE td_status td_server_state_folder(const td_server *server, td_text *out, td_error *error);
+TD_MUST_USE td_status td_server_state_folder(const td_server *server, td_text *out,
+                                             td_error *error);
 
 /* Sets server->queue, if that is still to do. */
 TD_MUST_USE td_status td_server_open_queue(td_server *server, td_error *error);

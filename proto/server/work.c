@@ -65,7 +65,8 @@ bool td_call_attempt(td_job *job, const td_module *module) {
     return done;
 }
 
-static td_status start_task(td_job *job, const td_signature *signature, const td_stop *stop, td_error *error) {
+static td_status start_task(td_job *job, const td_signature *signature, const td_stop *stop,
+                            td_error *error) {
     job->heap.limit = job->limits.call_memory;
     td_value *arguments;
     TD_TRY(td_arguments_import(job, signature, &arguments, error));

@@ -227,7 +227,9 @@ td_request_options td_get_options(td_message *message) {
                                           td_get_bool(message, header, "trace"),
                                 .trace = td_get_bool(message, header, "trace"),
                                 .timeout = td_get_seconds(message, header, "timeout"),
-                                .budget = td_get_count(message, header, "budget"), .batch = td_get_count(message, header, "batch"), .batch_delay = td_get_seconds(message, header, "batch_delay")};
+                                .budget = td_get_count(message, header, "budget"),
+                                .batch = td_get_count(message, header, "batch"),
+                                .batch_delay = td_get_seconds(message, header, "batch_delay")};
 }
 
 /* ---- Replies ---- */

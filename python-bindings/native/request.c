@@ -64,8 +64,10 @@ static PyObject *send_arguments(td_client *client, td_remote_module *module, con
         td_request *request = NULL;
         td_error error;
         td_status status;
-        TD_WITHOUT_GIL(status = client ? td_client_job(client, module, name, items, count, &request, &error)
-                                       : td_client_submit(module, name, items, count, options, &request, &error));
+        TD_WITHOUT_GIL(
+            status = client
+                         ? td_client_job(client, module, name, items, count, &request, &error)
+                         : td_client_submit(module, name, items, count, options, &request, &error));
         result = wrap(status, request, options->copy ? NULL : pairs, &error);
     }
     Py_XDECREF(arena);

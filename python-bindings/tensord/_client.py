@@ -155,12 +155,18 @@ class Client:
         return array
 
     def submit_job(
-        self, function: object, /, *inputs: object, batch_size: int = 64, priority: int = 0, progress: bool = False
+        self,
+        function: object,
+        /,
+        *inputs: object,
+        batch_size: int = 64,
+        priority: int = 0,
+        progress: bool = False,
     ) -> Job:
         """Stores a job on the server, which runs it in the background. On return the job is safe.
 
         function: of a module, or a @td.function; its options hold for each batch.
-        inputs: for each parameter, an array whose first axis counts the items, or an iterable of them.
+        inputs: for each parameter, an array with the items along its first axis, or an iterable.
         priority: a user's jobs run from the highest to the lowest.
         """
         return _job.submit(self, function, inputs, batch_size, priority, progress)

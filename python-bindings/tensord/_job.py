@@ -39,7 +39,9 @@ def ask(
     **named: Any,
 ) -> Any:
     arguments = [(None, lower_tensor(tensor)) for tensor in tensors]
-    return client._finish(_native.job(client._connection, module, action, [*arguments, *named.items()]))
+    return client._finish(
+        _native.job(client._connection, module, action, [*arguments, *named.items()])
+    )
 
 
 def _bar(total: int | None, **options: Any) -> Any:
@@ -89,7 +91,9 @@ class Job:
     @property
     def failures(self) -> list[Failure]:
         found: list[Failure] = []
-        while rows := ask(self.client, "failures", id=self.id, start=found[-1][0] + 1 if found else 0):
+        while rows := ask(
+            self.client, "failures", id=self.id, start=found[-1][0] + 1 if found else 0
+        ):
             found += (Failure(index, errors.from_status(*error)) for index, *error in rows)
         return found
 
@@ -128,7 +132,9 @@ class Job:
             bar = None
             for info in self._watch(timeout):
                 if progress and bar is None:
-                    bar = stack.enter_context(_bar(info["total"], initial=info["done"], desc=self.id))
+                    bar = stack.enter_context(
+                        _bar(info["total"], initial=info["done"], desc=self.id)
+                    )
                 if bar is not None:
                     bar.set_postfix_str(f"{info['failed']} failed" if info["failed"] else "", False)
                     bar.update(info["done"] - bar.n)
@@ -162,7 +168,8 @@ class Job:
         info = self.info() if partial else self.wait(timeout).info()
         if not partial:
             self._check(info)
-        count, outputs = info["ready"], []
+        count = info["ready"]
+        outputs: list[NDArray[Any]] = []
         for first, arrays in self._ready(0, count):
             outputs = outputs or [_blank(count, array, info["failed"] > 0) for array in arrays]
             for output, array in zip(outputs, arrays, strict=True):
@@ -189,10 +196,12 @@ class _Items:
     def __init__(self, source: Any) -> None:
         if not isinstance(source, Iterable) or getattr(source, "ndim", 1) == 0:
             raise errors.InvalidArgument("a job's input is an array or an iterable of its items")
-        self._array = source if hasattr(source, "shape") else None
+        self._array: Any = source if hasattr(source, "shape") else None
         self._rest = None if self._array is not None else iter(source)
         self._taken = 0
-        self._peeked: list[Any] = [] if self._rest is None else list(itertools.islice(self._rest, 1))
+        self._peeked: list[Any] = (
+            [] if self._rest is None else list(itertools.islice(self._rest, 1))
+        )
 
     def first(self) -> Any:
         return self._peeked if self._array is None else self._array[:1]
@@ -206,7 +215,12 @@ class _Items:
 
 
 def submit(
-    client: Client, function: object, inputs: Sequence[Any], batch_size: int, priority: int, progress: bool
+    client: Client,
+    function: object,
+    inputs: Sequence[Any],
+    batch_size: int,
+    priority: int,
+    progress: bool,
 ) -> Job:
     if not isinstance(function, RemoteCallable):
         raise errors.InvalidArgument("a job runs a function of a module, or a @td.function")
@@ -221,8 +235,14 @@ def submit(
     batch_bytes = int(batch_size) * sum(sample.nbytes for sample in samples)
     rows = int(batch_size) * min(max(_CHUNK_BYTES // (batch_bytes + 1), 1), _CHUNK_BATCHES)
     options, module = function._options, target._module
-    order = {"device": options.device, "strict": options.strict, "budget": options.budget}
-    order |= {"timeout": float(options.timeout), "batch_size": int(batch_size), "priority": priority}
+    order: dict[str, Any] = {
+        "device": options.device,
+        "strict": options.strict,
+        "budget": options.budget,
+        "timeout": float(options.timeout),
+        "batch_size": int(batch_size),
+        "priority": priority,
+    }
     job = Job(client, ask(client, "begin", module, function=target.name, **order))
     try:
         total = len(inputs[0]) if hasattr(inputs[0], "__len__") else None

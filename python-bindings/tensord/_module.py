@@ -99,7 +99,9 @@ class Module(Mapping[str, Function]):
                 tuple(Parameter(*row) for row in results),
             )
             self._functions[name] = Function(client, handle, name, signature)
-            if batching := re.fullmatch(r"(\d{1,9}) (\d+\.\d+)", self.metadata.get(f"batch.{name}", "")):
+            if batching := re.fullmatch(
+                r"(\d{1,9}) (\d+\.\d+)", self.metadata.get(f"batch.{name}", "")
+            ):
                 self._functions[name]._options = Options(
                     batch=int(batching[1]), batch_delay=float(batching[2])
                 )

@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 try:
-    import dask
     import dask.array as da
+    from dask.base import compute, tokenize
+    from dask.delayed import delayed
     from distributed import WorkerPlugin, get_worker
 except ImportError as error:
     raise ImportError(f'{error}; tensord.dask needs: pip install "tensord[dask]"') from error
@@ -119,7 +120,11 @@ def _find_function(model: Any, name: str | None, samples: Sequence[NDArray[Any]]
 
 
 def map_batches(
-    model: Any, *arrays: Any, function: str | None = None, batch_size: int | None = 64, **options: Any
+    model: Any,
+    *arrays: Any,
+    function: str | None = None,
+    batch_size: int | None = 64,
+    **options: Any,
 ) -> Any:
     """A Dask array of the model's results for all items, or a tuple of them. Nothing runs yet.
 
@@ -138,15 +143,19 @@ def map_batches(
     rows = inputs[0].chunks[0]
     inputs = [x.rechunk((rows, *x.shape[1:])) for x in inputs]
     blanks = [np.zeros((1, *x.shape[1:]), x.dtype) for x in inputs]
-    samples = list(dask.compute(*(x[:1] for x in inputs))) if sum(rows) else blanks
+    samples = list(compute(*(x[:1] for x in inputs))) if sum(rows) else blanks
     target = _find_function(model, function, samples)
     chosen = changed_options(target._options, options)._replace(keep=False)
     empty = [y[:0] for y in _outputs(target._with(chosen)(*samples), 1)]
 
     code = target._code()
     packed = _Model(code, hashlib.sha256(code).hexdigest(), target.name, chosen)
-    node = dask.delayed(packed, name=f"tensord-model-{dask.base.tokenize(packed.key, packed.function, chosen)}", traverse=False)
-    run = dask.delayed(_run_block, pure=True)
+    node = delayed(
+        packed,
+        name=f"tensord-model-{tokenize(packed.key, packed.function, chosen)}",
+        traverse=False,
+    )
+    run = delayed(_run_block, pure=True)
     blocks = zip(*(x.to_delayed().ravel() for x in inputs), strict=True)
     results = [run(node, batch_size, empty, *block) for block in blocks]
     outputs = tuple(

@@ -124,7 +124,8 @@ static td_status find_folder(const place *places, td_text *out, td_error *error)
             return td_text_check(out, error);
         }
     }
-    return td_fail(error, TD_IO_ERROR, "there is no folder to use: set %s or HOME", places->variable);
+    return td_fail(error, TD_IO_ERROR, "there is no folder to use: set %s or HOME",
+                   places->variable);
 }
 
 td_status td_cache_folder(const char *name, td_text *out, td_error *error) {

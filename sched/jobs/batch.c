@@ -8,7 +8,12 @@
 #include <string.h>
 #include <unistd.h>
 
-enum { SLICE_UNITS = 1 << 20, DEVICE_ATTEMPTS = 3, MESSAGE_BYTES = 1000, PAUSE_MICROSECONDS = 1000 };
+enum {
+    SLICE_UNITS = 1 << 20,
+    DEVICE_ATTEMPTS = 3,
+    MESSAGE_BYTES = 1000,
+    PAUSE_MICROSECONDS = 1000
+};
 /* While there are calls to serve, a job waits this many times as long as it last worked. */
 static const double DEFERENCE = 20, LEAST_WAIT = 0.02;
 
@@ -36,15 +41,16 @@ typedef struct batch {
 static td_status read_module(batch *b, td_module **out) {
     int64_t job = b->lane->job;
     size_t size = (size_t)td_execute(
-        b->database, "SELECT sum(length(m.bytes)) FROM modules m JOIN jobs ON hash = module WHERE number = ?",
+        b->database,
+        "SELECT sum(length(m.bytes)) FROM modules m JOIN jobs ON hash = module WHERE number = ?",
         "i", job);
     uint8_t *bytes = td_allocate_aligned(size);
     if (!bytes)
         return td_out_of_memory(b->error);
-    sqlite3_stmt *query = td_query(
-        b->database,
-        "SELECT bytes FROM modules WHERE hash = (SELECT module FROM jobs WHERE number = ?) ORDER BY part",
-        "i", job);
+    sqlite3_stmt *query = td_query(b->database,
+                                   "SELECT bytes FROM modules WHERE hash = (SELECT module FROM "
+                                   "jobs WHERE number = ?) ORDER BY part",
+                                   "i", job);
     size_t at = 0;
     while (td_query_next(b->database, query)) {
         td_bytes part = td_query_bytes(query, 0);
@@ -61,13 +67,14 @@ static td_status read_job(batch *b, td_module **module) {
     td_lane *lane = b->lane;
     if (!lane->instance)
         TD_TRY(read_module(b, module));
-    sqlite3_stmt *query = td_query(
-        b->database,
-        "SELECT function, device, strict, budget, timeout, done = failed FROM jobs WHERE number = ?", "i",
-        lane->job);
+    sqlite3_stmt *query = td_query(b->database,
+                                   "SELECT function, device, strict, budget, timeout, done = "
+                                   "failed FROM jobs WHERE number = ?",
+                                   "i", lane->job);
     if (!td_query_next(b->database, query))
-        return td_database_status(b->database) ? b->error->status
-                                               : td_fail(b->error, TD_CANCELLED, "the job has gone");
+        return td_database_status(b->database)
+                   ? b->error->status
+                   : td_fail(b->error, TD_CANCELLED, "the job has gone");
     const td_module *code = *module ? *module : td_instance_module(lane->instance);
     TD_TRY(td_module_find(code, td_query_text(query, 0), &b->function, b->error));
     b->signature = td_module_signature(code, b->function);
@@ -76,12 +83,13 @@ static td_status read_job(batch *b, td_module **module) {
     double timeout = sqlite3_column_double(query, 4);
     if (timeout > 0 && (b->terms.timeout == 0 || timeout < b->terms.timeout))
         b->terms.timeout = timeout;
-    b->options = (td_task_options){.device = b->device,
-                                   .strict = sqlite3_column_int(query, 2),
-                                   .native = b->terms.native,
-                                   .budget = budget ? TD_MIN(budget, b->terms.budget) : b->terms.budget,
-                                   .max_depth = (uint32_t)b->terms.call_depth,
-                                   .stop = &lane->stop};
+    b->options =
+        (td_task_options){.device = b->device,
+                          .strict = sqlite3_column_int(query, 2),
+                          .native = b->terms.native,
+                          .budget = budget ? TD_MIN(budget, b->terms.budget) : b->terms.budget,
+                          .max_depth = (uint32_t)b->terms.call_depth,
+                          .stop = &lane->stop};
     b->first_of_all = sqlite3_column_int(query, 5);
     return TD_OK;
 }
@@ -121,8 +129,8 @@ static td_status read_inputs(batch *b, int64_t first, int64_t count, td_value *v
         stored = td_flat_rows(stored, first - lane->first, count);
         td_tensor *tensor;
         void *data;
-        TD_TRY(td_tensor_create(lane->queue->engine, stored.dtype, stored.rank, stored.shape, &tensor,
-                                &data, b->error));
+        TD_TRY(td_tensor_create(lane->queue->engine, stored.dtype, stored.rank, stored.shape,
+                                &tensor, &data, b->error));
         memcpy(data, stored.data.data, stored.data.size);
         values[i].object = (td_object *)tensor;
     }
@@ -138,10 +146,11 @@ static td_status take_results(batch *b, int64_t first, int64_t count, td_value r
         td_tensor_info info = td_tensor_describe(tensor);
         if (info.rank == 0 || info.shape[0] != count) {
             b->doomed = true;
-            return td_fail(b->error, TD_SHAPE_ERROR,
-                           "the first axis of a job's results must count the items, but for %" PRId64
-                           " items %s() returned the shape %s",
-                           count, b->signature->name, td_shape_spell(info.rank, info.shape).text);
+            return td_fail(
+                b->error, TD_SHAPE_ERROR,
+                "the first axis of a job's results must count the items, but for %" PRId64
+                " items %s() returned the shape %s",
+                count, b->signature->name, td_shape_spell(info.rank, info.shape).text);
         }
         td_snapshot snapshot;
         TD_TRY(td_tensor_read(tensor, &snapshot, b->error));
@@ -198,12 +207,13 @@ static td_status attempt(batch *b, int64_t first, int64_t count) {
 
 static td_status note_failure(batch *b, int64_t item) {
     const td_error *error = b->error;
-    td_job_failure failure = {item, td_status_name(error->status), td_fault_name(error->fault),
-                              td_arena_copy(&b->arena, error->message,
-                                            strnlen(error->message, MESSAGE_BYTES), 1)};
+    td_job_failure failure = {
+        item, td_status_name(error->status), td_fault_name(error->fault),
+        td_arena_copy(&b->arena, error->message, strnlen(error->message, MESSAGE_BYTES), 1)};
     b->misfits += error->status == TD_SHAPE_ERROR || error->status == TD_UNSUPPORTED ||
                   error->status == TD_PERMISSION_DENIED || error->status == TD_NOT_FOUND;
-    return failure.message && td_vector_push(&b->failures, failure) ? TD_OK : td_out_of_memory(b->error);
+    return failure.message && td_vector_push(&b->failures, failure) ? TD_OK
+                                                                    : td_out_of_memory(b->error);
 }
 
 static td_status run_items(batch *b, int64_t first, int64_t count) {
@@ -223,20 +233,23 @@ static td_status run_items(batch *b, int64_t first, int64_t count) {
 static td_status record(batch *b) {
     td_database *database = b->database;
     int64_t job = b->lane->job, first = b->lane->first;
-    if (!td_execute(database, "DELETE FROM batches WHERE job = ? AND first = ? RETURNING 1", "ii", job, first))
+    if (!td_execute(database, "DELETE FROM batches WHERE job = ? AND first = ? RETURNING 1", "ii",
+                    job, first))
         return TD_OK; /* the job was ended meanwhile */
     int64_t bytes = -td_execute(
-        database, "SELECT sum(length(elements)) FROM tensors WHERE job = ? AND role = 0 AND first = ?",
-        "ii", job, first);
-    td_execute(database, "DELETE FROM tensors WHERE job = ? AND role = 0 AND first = ?", "ii", job, first);
+        database,
+        "SELECT sum(length(elements)) FROM tensors WHERE job = ? AND role = 0 AND first = ?", "ii",
+        job, first);
+    td_execute(database, "DELETE FROM tensors WHERE job = ? AND role = 0 AND first = ?", "ii", job,
+               first);
     for (size_t i = 0; i < b->pieces.count; i++) {
         td_job_store_tensor(database, job, TD_ROLE_OF_RESULT, &b->pieces.items[i]);
         bytes += (int64_t)b->pieces.items[i].tensor.data.size;
     }
     for (size_t i = 0; i < b->failures.count; i++) {
         const td_job_failure *failure = &b->failures.items[i];
-        td_execute(database, "INSERT INTO failures VALUES (?, ?, ?, ?, ?)", "iisss", job, failure->item,
-                   failure->status, failure->fault, failure->message);
+        td_execute(database, "INSERT INTO failures VALUES (?, ?, ?, ?, ?)", "iisss", job,
+                   failure->item, failure->status, failure->fault, failure->message);
         bytes += (int64_t)strlen(failure->message);
     }
     TD_TRY(td_job_count_bytes(database, job, bytes, b->terms.disk, b->error));
@@ -255,7 +268,8 @@ static td_status run_and_record(batch *b) {
     if (status == TD_OK)
         status = run_items(b, lane->first, lane->count);
     /* Then the function does not fit the job at all, and every other batch would fail too. */
-    b->doomed |= status == TD_OK && b->first_of_all && lane->count > 1 && b->misfits == (size_t)lane->count;
+    b->doomed |=
+        status == TD_OK && b->first_of_all && lane->count > 1 && b->misfits == (size_t)lane->count;
     if (!b->doomed)
         TD_TRY(status);
     td_error cause = b->doomed ? *b->error : (td_error){0};

@@ -29,8 +29,8 @@ typedef struct td_queue_host {
 } td_queue_host;
 
 /* Resumes the unfinished jobs, but for those that another process is running. */
-TD_MUST_USE td_status td_queue_open(const char *folder, td_engine *engine, const td_queue_host *host,
-                                    td_queue **out, td_error *error);
+TD_MUST_USE td_status td_queue_open(const char *folder, td_engine *engine,
+                                    const td_queue_host *host, td_queue **out, td_error *error);
 
 /* Abandons the batches in hand. Accepts NULL. */
 void td_queue_close(td_queue *queue);
@@ -53,25 +53,25 @@ typedef struct td_job_order {
 } td_job_order;
 
 TD_MUST_USE td_status td_queue_begin(td_queue *queue, const char *user, const td_job_order *order,
-                                   td_job_id *out, td_error *error);
+                                     td_job_id *out, td_error *error);
 
 /* One tensor for each parameter of the job's function, whose module `order` gives again. */
 TD_MUST_USE td_status td_queue_add(td_queue *queue, const char *user, const char *id,
-                                 const td_job_order *order, const td_flat_tensor *inputs,
-                                 size_t count, td_error *error);
+                                   const td_job_order *order, const td_flat_tensor *inputs,
+                                   size_t count, td_error *error);
 
 /* Once this returns, the job is safe. Until then nobody sees it, and a crash removes it. */
 TD_MUST_USE td_status td_queue_commit(td_queue *queue, const char *user, const char *id,
-                                    td_error *error);
+                                      td_error *error);
 
 /* ---- Managing ---- */
 
 TD_MUST_USE td_status td_queue_cancel(td_queue *queue, const char *user, const char *id,
-                                    td_error *error);
+                                      td_error *error);
 TD_MUST_USE td_status td_queue_delete(td_queue *queue, const char *user, const char *id,
-                                    td_error *error);
+                                      td_error *error);
 TD_MUST_USE td_status td_queue_prioritize(td_queue *queue, const char *user, const char *id,
-                                        int64_t priority, td_error *error);
+                                          int64_t priority, td_error *error);
 
 /* ---- Reading. The texts and elements are in the arena; the caller frees the vector. ---- */
 
@@ -80,15 +80,15 @@ typedef struct td_job_record {
     const char *state;           /* queued, running, paused, done, failed or cancelled */
     const char *error, *message; /* of a job that is paused or has failed */
     int64_t priority, batch_size, total, done, failed, bytes;
-    int64_t ready; /* all items before this one are done */
+    int64_t ready;         /* all items before this one are done */
     double created, ended; /* since 1970; 0 if it has not */
 } td_job_record;
 
 typedef TD_VECTOR(td_job_record) td_job_records;
 
 /* With `id` NULL, all of the user's, oldest first. */
-TD_MUST_USE td_status td_queue_list(td_queue *queue, const char *user, const char *id, td_arena *arena,
-                                  td_job_records *out, td_error *error);
+TD_MUST_USE td_status td_queue_list(td_queue *queue, const char *user, const char *id,
+                                    td_arena *arena, td_job_records *out, td_error *error);
 
 /* One of the function's results, for the items from `first` on. */
 typedef struct td_job_piece {
@@ -100,8 +100,9 @@ typedef TD_VECTOR(td_job_piece) td_job_pieces;
 
 /* Some megabytes of what is ready, in order, from the piece that has item `start` or comes next.
  * Failed items have none. */
-TD_MUST_USE td_status td_queue_results(td_queue *queue, const char *user, const char *id, int64_t start,
-                                     td_arena *arena, td_job_pieces *out, td_error *error);
+TD_MUST_USE td_status td_queue_results(td_queue *queue, const char *user, const char *id,
+                                       int64_t start, td_arena *arena, td_job_pieces *out,
+                                       td_error *error);
 
 typedef struct td_job_failure {
     int64_t item;
@@ -112,7 +113,7 @@ typedef TD_VECTOR(td_job_failure) td_job_failures;
 
 /* Some of those from item `start` on, in order; none once there are no more. */
 TD_MUST_USE td_status td_queue_list_failures(td_queue *queue, const char *user, const char *id,
-                                           int64_t start, td_arena *arena, td_job_failures *out,
-                                           td_error *error);
+                                             int64_t start, td_arena *arena, td_job_failures *out,
+                                             td_error *error);
 
 #endif

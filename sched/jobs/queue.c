@@ -57,8 +57,8 @@ static bool claim_batch(td_lane *lane, int64_t job, bool any_device) {
     td_queue *queue = lane->queue;
     sqlite3_stmt *query = td_query(
         queue->database, "SELECT first, count FROM batches WHERE job = ? ORDER BY first", "i", job);
-    for (size_t taken = 0; (any_device || taken < LANES_FOR_A_DEVICE) &&
-                           td_query_next(queue->database, query);
+    for (size_t taken = 0;
+         (any_device || taken < LANES_FOR_A_DEVICE) && td_query_next(queue->database, query);
          taken++) {
         lane->first = sqlite3_column_int64(query, 0);
         lane->count = sqlite3_column_int64(query, 1);
@@ -78,10 +78,11 @@ static double claim(td_lane *lane) {
     td_error ignored;
     double now = td_now(), again = queue->next_sweep;
     td_database_begin(queue->database, TD_READING, &ignored);
-    sqlite3_stmt *query = td_query(queue->database,
-                                   "SELECT number, user, device = 'auto' FROM jobs WHERE state = 'active'"
-                                   " ORDER BY user <= ?, user, priority DESC, number",
-                                   "s", queue->last_user);
+    sqlite3_stmt *query =
+        td_query(queue->database,
+                 "SELECT number, user, device = 'auto' FROM jobs WHERE state = 'active'"
+                 " ORDER BY user <= ?, user, priority DESC, number",
+                 "s", queue->last_user);
     while (!lane->job && td_query_next(queue->database, query)) {
         int64_t job = sqlite3_column_int64(query, 0);
         const td_hold *hold = td_queue_hold_of(queue, job);
@@ -178,8 +179,9 @@ static td_status start(td_queue *queue, const char *folder, td_error *error) {
         queue->lane_count += !failure;
     }
     pthread_mutex_unlock(&queue->lock);
-    return failure ? td_fail(error, TD_LIMIT_EXCEEDED, "cannot start a thread: %s", strerror(failure))
-                   : TD_OK;
+    return failure
+               ? td_fail(error, TD_LIMIT_EXCEEDED, "cannot start a thread: %s", strerror(failure))
+               : TD_OK;
 }
 
 td_status td_queue_open(const char *folder, td_engine *engine, const td_queue_host *host,

@@ -16,7 +16,7 @@ typedef struct td_lane {
     int64_t job, first, count; /* what it has claimed; job 0 for nothing */
     char user[64];
     td_stop stop;
-    double last_slice; /* seconds */
+    double last_slice;  /* seconds */
     int64_t loaded_for; /* the job whose module `instance` is */
     td_instance *instance;
 } td_lane;

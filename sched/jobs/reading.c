@@ -40,24 +40,35 @@ static void describe_active(td_queue *queue, copier *c, int64_t job, td_job_reco
 }
 
 td_status td_queue_list(td_queue *queue, const char *user, const char *id, td_arena *arena,
-                      td_job_records *out, td_error *error) {
+                        td_job_records *out, td_error *error) {
     td_database *database = queue->database;
     pthread_mutex_lock(&queue->lock);
     td_database_begin(database, TD_READING, error);
     int64_t job = 0;
     td_status status = id ? td_job_find(database, user, id, false, &job, error) : TD_OK;
-    copier c = {arena, td_query(database,
-                                "SELECT id, function, device, outputs, state, error, message, priority,"
-                                " batch_size, total, done, failed, bytes, ready, created, ended, number"
-                                " FROM jobs WHERE user = ? AND number BETWEEN ? AND ?"
-                                " AND state != 'submitting' ORDER BY number",
-                                "sii", user, job, id ? job : INT64_MAX)};
+    copier c = {arena,
+                td_query(database,
+                         "SELECT id, function, device, outputs, state, error, message, priority,"
+                         " batch_size, total, done, failed, bytes, ready, created, ended, number"
+                         " FROM jobs WHERE user = ? AND number BETWEEN ? AND ?"
+                         " AND state != 'submitting' ORDER BY number",
+                         "sii", user, job, id ? job : INT64_MAX)};
     while (!c.failed && td_query_next(database, c.query)) {
-        td_job_record record = {text_at(&c, 0),    text_at(&c, 1),    text_at(&c, 2),
-                                text_at(&c, 3),    text_at(&c, 4),    text_at(&c, 5),
-                                text_at(&c, 6),    number_at(&c, 7),  number_at(&c, 8),
-                                number_at(&c, 9),  number_at(&c, 10), number_at(&c, 11),
-                                number_at(&c, 12), number_at(&c, 13), sqlite3_column_double(c.query, 14),
+        td_job_record record = {text_at(&c, 0),
+                                text_at(&c, 1),
+                                text_at(&c, 2),
+                                text_at(&c, 3),
+                                text_at(&c, 4),
+                                text_at(&c, 5),
+                                text_at(&c, 6),
+                                number_at(&c, 7),
+                                number_at(&c, 8),
+                                number_at(&c, 9),
+                                number_at(&c, 10),
+                                number_at(&c, 11),
+                                number_at(&c, 12),
+                                number_at(&c, 13),
+                                sqlite3_column_double(c.query, 14),
                                 sqlite3_column_double(c.query, 15)};
         if (!strcmp(record.state, "active"))
             describe_active(queue, &c, number_at(&c, 16), &record);
@@ -70,13 +81,14 @@ td_status td_queue_list(td_queue *queue, const char *user, const char *id, td_ar
 
 static td_status read_pieces(td_database *database, int64_t job, int64_t start, td_arena *arena,
                              td_job_pieces *out, td_error *error) {
-    copier c = {arena, td_query(database,
-                                "SELECT first, position, dtype, shape, elements FROM tensors"
-                                " WHERE job = ?1 AND role = 1 AND first >= (SELECT coalesce(max(first), 0)"
-                                "  FROM tensors WHERE job = ?1 AND role = 1 AND first <= ?2)"
-                                " AND first < (SELECT ready FROM jobs WHERE number = ?1)"
-                                " ORDER BY first, position",
-                                "ii", job, start)};
+    copier c = {arena,
+                td_query(database,
+                         "SELECT first, position, dtype, shape, elements FROM tensors"
+                         " WHERE job = ?1 AND role = 1 AND first >= (SELECT coalesce(max(first), 0)"
+                         "  FROM tensors WHERE job = ?1 AND role = 1 AND first <= ?2)"
+                         " AND first < (SELECT ready FROM jobs WHERE number = ?1)"
+                         " ORDER BY first, position",
+                         "ii", job, start)};
     for (size_t bytes = 0; td_query_next(database, c.query);) {
         td_job_piece piece = {number_at(&c, 0), number_at(&c, 1)};
         if (piece.position == 0 && (bytes > RESULT_BYTES || out->count > RESULT_PIECES))
@@ -93,7 +105,7 @@ static td_status read_pieces(td_database *database, int64_t job, int64_t start, 
 }
 
 td_status td_queue_results(td_queue *queue, const char *user, const char *id, int64_t start,
-                         td_arena *arena, td_job_pieces *out, td_error *error) {
+                           td_arena *arena, td_job_pieces *out, td_error *error) {
     int64_t job;
     td_database_begin(queue->database, TD_READING, error);
     td_status status = td_job_find(queue->database, user, id, false, &job, error);
@@ -103,7 +115,7 @@ td_status td_queue_results(td_queue *queue, const char *user, const char *id, in
 }
 
 td_status td_queue_list_failures(td_queue *queue, const char *user, const char *id, int64_t start,
-                               td_arena *arena, td_job_failures *out, td_error *error) {
+                                 td_arena *arena, td_job_failures *out, td_error *error) {
     td_database *database = queue->database;
     int64_t job;
     td_database_begin(database, TD_READING, error);

@@ -39,9 +39,10 @@ double td_wall_clock(void) {
 
 td_status td_job_find(td_database *database, const char *user, const char *id, bool submitting,
                       int64_t *out, td_error *error) {
-    *out = td_execute(database,
-                      "SELECT number FROM jobs WHERE id = ? AND user = ? AND (state = 'submitting') = ?",
-                      "ssi", id, user, (int64_t)submitting);
+    *out = td_execute(
+        database,
+        "SELECT number FROM jobs WHERE id = ? AND user = ? AND (state = 'submitting') = ?", "ssi",
+        id, user, (int64_t)submitting);
     if (*out)
         return TD_OK;
     TD_TRY(td_database_status(database));
@@ -62,8 +63,9 @@ td_status td_job_count_bytes(td_database *database, int64_t job, int64_t added, 
     if (added <= 0)
         return TD_OK;
     int64_t used = td_execute(
-        database, "SELECT sum(bytes) FROM jobs WHERE user = (SELECT user FROM jobs WHERE number = ?)",
-        "i", job);
+        database,
+        "SELECT sum(bytes) FROM jobs WHERE user = (SELECT user FROM jobs WHERE number = ?)", "i",
+        job);
     if ((uint64_t)used <= quota)
         return TD_OK;
     return td_fail(error, TD_LIMIT_EXCEEDED,
@@ -96,10 +98,12 @@ void td_queue_sweep(td_queue *queue) {
     td_error ignored; /* the next sweep tries again */
     double now = td_wall_clock();
     td_database_begin(database, TD_WRITING, &ignored);
-    td_execute(database, "DELETE FROM jobs WHERE ended < ? OR (state = 'submitting' AND created < ?)",
-               "ff", now - queue->host.retention, now - ABANDONED_SECONDS);
+    td_execute(database,
+               "DELETE FROM jobs WHERE ended < ? OR (state = 'submitting' AND created < ?)", "ff",
+               now - queue->host.retention, now - ABANDONED_SECONDS);
     /* Before its lanes start, this process has no submission of its own. */
-    sqlite3_stmt *query = td_query(database, "SELECT number FROM jobs WHERE state = 'submitting'", "");
+    sqlite3_stmt *query =
+        td_query(database, "SELECT number FROM jobs WHERE state = 'submitting'", "");
     while (queue->lane_count == 0 && td_query_next(database, query)) {
         int64_t job = sqlite3_column_int64(query, 0);
         if (td_queue_lock_job(queue, job, true))
@@ -124,9 +128,10 @@ static td_status check_order(const td_job_order *order, td_text *outputs, td_err
         td_text_print(outputs, "%.*s\n", (int)strcspn(name, "\n"), name);
     }
     if (!fits)
-        return td_fail(error, TD_INVALID_ARGUMENT,
-                       "a job's function takes tensors and returns tensors, which %.200s() does not",
-                       signature->name);
+        return td_fail(
+            error, TD_INVALID_ARGUMENT,
+            "a job's function takes tensors and returns tensors, which %.200s() does not",
+            signature->name);
     if (order->batch_size < 1)
         return td_fail(error, TD_INVALID_ARGUMENT, "the batch size must be at least 1");
     td_device_name unused;
@@ -159,7 +164,8 @@ static td_status insert_job(td_queue *queue, const char *user, const td_job_orde
     td_database_begin(database, TD_WRITING, error);
     int64_t job = td_execute(
         database,
-        "INSERT INTO jobs (id, user, state, module, function, outputs, device, strict, budget, timeout,"
+        "INSERT INTO jobs (id, user, state, module, function, outputs, device, strict, budget, "
+        "timeout,"
         " priority, batch_size, created) VALUES (?, ?, 'submitting', ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
         " RETURNING number",
         "ssssssiifiif", out->text, user, order->hash,
@@ -174,8 +180,8 @@ static td_status insert_job(td_queue *queue, const char *user, const td_job_orde
     return td_database_end(database, status);
 }
 
-td_status td_queue_begin(td_queue *queue, const char *user, const td_job_order *order, td_job_id *out,
-                       td_error *error) {
+td_status td_queue_begin(td_queue *queue, const char *user, const td_job_order *order,
+                         td_job_id *out, td_error *error) {
     td_text outputs = {0};
     td_status status = check_order(order, &outputs, error);
     if (status == TD_OK)
@@ -187,14 +193,16 @@ td_status td_queue_begin(td_queue *queue, const char *user, const td_job_order *
 static td_status check_inputs(const td_signature *signature, const td_flat_tensor *inputs,
                               size_t count, int64_t batch_size, td_error *error) {
     if (count != signature->parameter_count)
-        return td_fail(error, TD_INVALID_ARGUMENT, "%s() needs %u arrays, one for each parameter, not %zu",
-                       signature->name, signature->parameter_count, count);
+        return td_fail(error, TD_INVALID_ARGUMENT,
+                       "%s() needs %u arrays, one for each parameter, not %zu", signature->name,
+                       signature->parameter_count, count);
     for (size_t i = 0; i < count; i++) {
         if (inputs[i].rank == 0 || inputs[i].shape[0] != inputs[0].shape[0])
-            return td_fail(error, TD_SHAPE_ERROR,
-                           "the first axis counts the items, so the arrays %s and %s do not fit a job",
-                           td_shape_spell(inputs[0].rank, inputs[0].shape).text,
-                           td_shape_spell(inputs[i].rank, inputs[i].shape).text);
+            return td_fail(
+                error, TD_SHAPE_ERROR,
+                "the first axis counts the items, so the arrays %s and %s do not fit a job",
+                td_shape_spell(inputs[0].rank, inputs[0].shape).text,
+                td_shape_spell(inputs[i].rank, inputs[i].shape).text);
         td_view batch = td_view_dense(inputs[i].rank, inputs[i].shape);
         batch.shape[0] = TD_MIN(batch.shape[0], batch_size);
         TD_TRY(td_argument_check(signature, i, inputs[i].dtype, &batch, error));
@@ -207,7 +215,8 @@ static td_status add_batches(td_database *database, int64_t job, const td_job_or
                              td_error *error) {
     const td_signature *signature = td_module_signature(order->module, order->function);
     sqlite3_stmt *query = td_query(
-        database, "SELECT total, batch_size FROM jobs WHERE number = ? AND module = ? AND function = ?",
+        database,
+        "SELECT total, batch_size FROM jobs WHERE number = ? AND module = ? AND function = ?",
         "iss", job, order->hash, signature->name);
     if (!td_query_next(database, query)) {
         TD_TRY(td_database_status(database));
@@ -217,13 +226,16 @@ static td_status add_batches(td_database *database, int64_t job, const td_job_or
     TD_TRY(check_inputs(signature, inputs, count, size, error));
     /* Items may have no elements, so each batch's rows count too. */
     int64_t items = inputs[0].shape[0];
-    double bytes = (double)((items - 1) / size + 1) * ROW_BYTES * (double)count;
+    int64_t batches = (items - 1) / size + 1;
+    double bytes = (double)batches * ROW_BYTES * (double)count;
     for (size_t i = 0; i < count; i++)
         bytes += (double)inputs[i].data.size;
     TD_TRY(td_job_count_bytes(database, job, (int64_t)TD_MIN(bytes, 0x1p62), quota, error));
-    for (int64_t first = 0, rows; first < items && td_database_status(database) == TD_OK; first += rows) {
+    for (int64_t first = 0, rows; first < items && td_database_status(database) == TD_OK;
+         first += rows) {
         rows = TD_MIN(size, items - first);
-        td_execute(database, "INSERT INTO batches VALUES (?, ?, ?)", "iii", job, total + first, rows);
+        td_execute(database, "INSERT INTO batches VALUES (?, ?, ?)", "iii", job, total + first,
+                   rows);
         for (size_t i = 0; i < count; i++)
             td_job_store_tensor(
                 database, job, TD_ROLE_OF_INPUT,
@@ -235,7 +247,7 @@ static td_status add_batches(td_database *database, int64_t job, const td_job_or
 }
 
 td_status td_queue_add(td_queue *queue, const char *user, const char *id, const td_job_order *order,
-                     const td_flat_tensor *inputs, size_t count, td_error *error) {
+                       const td_flat_tensor *inputs, size_t count, td_error *error) {
     int64_t job;
     uint64_t quota = quota_of(queue, user);
     td_database_begin(queue->database, TD_WRITING, error);
@@ -296,6 +308,6 @@ td_status td_queue_delete(td_queue *queue, const char *user, const char *id, td_
 }
 
 td_status td_queue_prioritize(td_queue *queue, const char *user, const char *id, int64_t priority,
-                            td_error *error) {
+                              td_error *error) {
     return make_change(queue, user, id, PRIORITIZE, priority, error);
 }

@@ -84,7 +84,8 @@ sqlite3_stmt *td_query(td_database *database, const char *sql, const char *types
         } else if (types[i] == 'f') {
             code = sqlite3_bind_double(query, i + 1, va_arg(arguments, double));
         } else if (types[i] == 's') {
-            code = sqlite3_bind_text(query, i + 1, va_arg(arguments, const char *), -1, SQLITE_STATIC);
+            code =
+                sqlite3_bind_text(query, i + 1, va_arg(arguments, const char *), -1, SQLITE_STATIC);
         } else {
             td_bytes bytes = va_arg(arguments, td_bytes);
             code = sqlite3_bind_blob64(query, i + 1, bytes.size ? bytes.data : (const void *)"",
@@ -176,7 +177,8 @@ static td_status migrate(td_database *d, const char *const *migrations, td_error
     return td_database_end(d, status);
 }
 
-static td_status connect_and_migrate(td_database *d, const char *const *migrations, td_error *error) {
+static td_status connect_and_migrate(td_database *d, const char *const *migrations,
+                                     td_error *error) {
     d->error = error;
     int flags = SQLITE_OPEN_READWRITE | SQLITE_OPEN_CREATE | SQLITE_OPEN_NOMUTEX;
     if (check(d, sqlite3_open_v2(d->path.data, &d->handle, flags, NULL)))
@@ -207,7 +209,8 @@ static td_status open_file(td_database *d, const char *folder, const char *name,
 td_status td_database_open(const char *folder, const char *name, const char *const *migrations,
                            td_database **out, td_error *error) {
     *out = td_new(td_database, 1);
-    td_status status = *out ? open_file(*out, folder, name, migrations, error) : td_out_of_memory(error);
+    td_status status =
+        *out ? open_file(*out, folder, name, migrations, error) : td_out_of_memory(error);
     if (status != TD_OK) {
         td_database_close(*out);
         *out = NULL;

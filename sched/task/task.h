@@ -109,7 +109,7 @@ void td_task_locate_result(const td_type *type, td_value value);
 
 /* Checks an element type and a shape against those that a parameter declares. */
 TD_MUST_USE td_status td_argument_check(const td_signature *signature, size_t index, td_dtype dtype,
- const td_view *view, td_error *error);
+                                        const td_view *view, td_error *error);
 
 /* Checks tensors against their parameters, marks them as arguments, and finds `home`.
  */

@@ -30,7 +30,10 @@ def cluster(plugin):
     addresses = {"host": "127.0.0.1", "dashboard_address": None}
     addresses["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     addresses["worker_dashboard_address"] = "127.0.0.1:0"
-    with LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as local, Client(local) as dask:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as local,
+        Client(local) as dask,
+    ):
         dask.register_plugin(plugin)
         yield dask
 

@@ -87,7 +87,9 @@ class CompiledFunction(_Decorated, Specialised):
             known[kinds] = loaded._module, loaded.signature, is_current
         return _module.Function(client, known[kinds][0], self.__name__, known[kinds][1])
 
-    def _start(self, args: Sequence[object], kwargs: Mapping[str, object], options: Options) -> Started:
+    def _start(
+        self, args: Sequence[object], kwargs: Mapping[str, object], options: Options
+    ) -> Started:
         if not options.batch:
             return super()._start(args, kwargs, options)
         values = self._bind(args, kwargs)
@@ -197,7 +199,11 @@ def function(
     *, batchable: bool | int = False, batch_delay: float = 0
 ) -> Callable[[Callable[..., Any]], CompiledFunction]: ...
 def function(
-    definition: Callable[..., Any] | None = None, /, *, batchable: bool | int = False, batch_delay: float = 0
+    definition: Callable[..., Any] | None = None,
+    /,
+    *,
+    batchable: bool | int = False,
+    batch_delay: float = 0,
 ) -> Any:
     """Makes a Python function run on the server. docs/functions.md has the subset.
 

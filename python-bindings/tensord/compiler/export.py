@@ -248,7 +248,9 @@ def _assemble(
     for t, (function, _) in zip(entries, functions, strict=True):
         options = getattr(function, "_options", Options())
         if options.batch:
-            program.module.metadata[f"batch.{t.code.name}"] = f"{options.batch} {options.batch_delay:f}"
+            program.module.metadata[f"batch.{t.code.name}"] = (
+                f"{options.batch} {options.batch_delay:f}"
+            )
         _embed_captures(t, written)
         _drop_if_trivial(program, t.code)
     return entry.assemble(program), entries
@@ -263,9 +265,7 @@ def describe_sample(value: object) -> Kind:
     return kind
 
 
-def standalone(
-    function: calls.Compiled, kinds: Sequence[Kind]
-) -> tuple[bytes, Callable[[], bool]]:
+def standalone(function: calls.Compiled, kinds: Sequence[Kind]) -> tuple[bytes, Callable[[], bool]]:
     """A module with the function for these kinds, and a test that it captured what is there now."""
     python = function.__wrapped__
     names = inspect.signature(python, follow_wrapped=False).parameters

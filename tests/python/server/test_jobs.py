@@ -237,7 +237,10 @@ def test_sigkill_at_any_moment_changes_no_result(tensord_program, tmp_path):
 
     while True:
         arguments = "--listen", endpoint, "--state", tmp_path / "state", "--log-level=error"
-        with serve(tensord_program, *arguments) as (server, _), td.connect(endpoint, timeout=0.5) as client:
+        with (
+            serve(tensord_program, *arguments) as (server, _),
+            td.connect(endpoint, timeout=0.5) as client,
+        ):
             function = client.load(CODE)["slow"].options(budget=10**7)
             known = [job.id for job in client.jobs()]
             job_id = job_id or next(iter(known), None)
@@ -276,7 +279,9 @@ def test_the_command_line(team, owner):
     np.save(team.folder / "y.npy", Y)
     module = team.folder / "m.vasm"
     module.write_text(SOURCE)
-    job_id = job("submit", module, "look_up", folder, f"--input=y={team.folder}/y.npy").stdout.strip()
+    job_id = job(
+        "submit", module, "look_up", folder, f"--input=y={team.folder}/y.npy"
+    ).stdout.strip()
     waited = job("wait", job_id)
     assert (waited.returncode, "item 5 failed: Trap" in waited.stderr) == (0, True)
     shown = json.loads(job("show", job_id, "--json").stdout)
@@ -285,11 +290,15 @@ def test_the_command_line(team, owner):
     assert re.search(f"{job_id} +done +1000 +1000 +1 ", job("list").stdout)
     assert job("fetch", job_id, "--output", team.folder / "out").returncode == 0
     for name, expected in zip(("found", "doubled"), owner.job(job_id).result(), strict=True):
-        np.testing.assert_array_equal(np.load(team.folder / f"out/{name}.npy"), expected, strict=True)
+        np.testing.assert_array_equal(
+            np.load(team.folder / f"out/{name}.npy"), expected, strict=True
+        )
     assert job("delete", job_id).returncode == 0
     assert "no job" in job("cancel", job_id).stderr
     assert "needs --input y=" in job("submit", module, "look_up", folder).stderr
-    assert "numbers of items" in job("submit", module, "look_up", folder / "part0.npy", folder).stderr
+    assert (
+        "numbers of items" in job("submit", module, "look_up", folder / "part0.npy", folder).stderr
+    )
     assert (job("dance").returncode, job("wait").returncode, owner.jobs()) == (2, 2, [])
 
 

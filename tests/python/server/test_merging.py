@@ -17,7 +17,9 @@ def look_up(x, scale):
 def test_calls_are_merged_up_to_the_size_and_split_again(client):
     before = client.status()["merged_calls_total"]
     with td.connect(client.endpoint) as other:
-        function = look_up._in_module(other, [np.zeros(1, int), 1.0]).options(batch=8, batch_delay=HOUR)
+        function = look_up._in_module(other, [np.zeros(1, int), 1.0]).options(
+            batch=8, batch_delay=HOUR
+        )
         futures = [function.submit(np.arange(3), 1.0)]
         with td.connect(client.endpoint):
             futures += [look_up.submit(np.array([i]), 1.0) for i in range(5)]
