@@ -39,7 +39,7 @@ static void load_turned(const td_isa *isa, const td_plane *plane, td_block block
 }
 
 static void multiply(const td_isa *isa, td_tile tile) {
-    tile.upcoming[0] = tile.upcoming[1] = (uintptr_t)tile.panel;
+    tile.upcoming = (uintptr_t)tile.panel;
     isa->multiply(&tile);
 }
 

@@ -6,6 +6,7 @@
 #include "kernels/primitive/command.h"
 
 enum {
+    TD_CACHE_LINE = 64,
     TD_MAX_LANES = 16,
     TD_MAX_PANEL = 64, /* columns in the widest register tile */
     TD_PEAK_CHAINS = 12,
@@ -63,7 +64,8 @@ typedef struct td_tile {
     float *out;
     int64_t row_count, depth, columns;
     bool accumulate;
-    uintptr_t upcoming[2]; /* `depth` cache lines from each of these are fetched meanwhile */
+    /* Meanwhile memory is fetched from here on, `pace` bytes for each step of each tile's depth. */
+    uintptr_t upcoming, pace;
 } td_tile;
 
 /* Some channels of `count` neighbouring windows of a depthwise convolution:
@@ -91,6 +93,8 @@ typedef struct td_isa {
     void (*copy)(float *to, int64_t to_row, const float *from, int64_t from_row,
                  int64_t from_column, int64_t rows, int64_t columns);
     void (*multiply)(const td_tile *tile);
+    /* The same for words that each hold two steps of the depth as int16. The sums are int32. */
+    void (*multiply_pairs)(const td_tile *tile);
     void (*depthwise)(const td_strip *strip);
     void (*softmax)(float *out, const float *row, int64_t count, bool logarithm);
     /* The mean, or 0 without `centre`, and the mean square of the distances from that. */

@@ -170,34 +170,50 @@ static void plan_streams(const product_job *job, product_memory *memory, int64_t
     }
 }
 
-/* Gives the tile the first two streams that have anything left. False if there are none. */
-static bool assign_streams(product_memory *memory, td_tile *tile) {
-    int taken = 0;
-    tile->upcoming[0] = tile->upcoming[1] = (uintptr_t)tile->panel;
-    for (stream *next = memory->streams; next < memory->streams + STREAM_COUNT; next++) {
-        for (int turn = 0; turn < (next == memory->streams + WEIGHTS ? 1 : 2); turn++) {
-            if (taken < 2 && next->at < next->end) {
-                tile->upcoming[taken++] = next->at;
-                next->at += (uintptr_t)tile->depth * 64;
-            }
-        }
-    }
-    return taken > 0;
+static int64_t bytes_left(const stream *next) {
+    return next->at < next->end ? (int64_t)(next->end - next->at) : 0;
+}
+
+/* The pace that fetches the next weights during one panel, and the other streams during the
+ * `panels` that the block has left. Fetching any faster would hold up the tiles' own loads. */
+static uintptr_t choose_pace(const product_memory *memory, int64_t steps, int64_t panels) {
+    int64_t bytes = 0;
+    for (int i = WEIGHTS + 1; i < STREAM_COUNT; i++)
+        bytes += bytes_left(&memory->streams[i]);
+    bytes = bytes / panels + bytes_left(&memory->streams[WEIGHTS]);
+    return (uintptr_t)TD_MIN(TD_DIVIDE_UP(bytes, steps), TD_CACHE_LINE);
 }
 
 /* `tile` comes with its panel, sums and sizes. */
-static void multiply_panel(const td_isa *isa, product_memory *memory, td_tile *tile, int height) {
-    float *sums = tile->out;
+static void multiply_panel(const product_job *job, product_memory *memory, td_tile tile,
+                           int64_t rows, int64_t panels) {
+    const td_isa *isa = job->formula.isa;
+    int height = isa->tile_rows[TD_DIVIDE_UP((int)tile.columns, isa->lanes)];
+    float *sums = tile.out;
+    stream *next = memory->streams, *last = next + STREAM_COUNT - 1;
+    uintptr_t pace = choose_pace(memory, TD_DIVIDE_UP(rows, height) * tile.depth, panels);
+    int64_t each = (int64_t)pace * tile.depth;
     for (const row_run *run = memory->runs; run < memory->runs + memory->run_count; run++) {
-        tile->offsets = run->copied ? memory->plain_steps : memory->steps;
-        for (int64_t r = run->first, end = r + run->count; r < end; r += tile->row_count) {
-            tile->rows = memory->rows + r;
-            tile->out = sums + r * tile->columns;
-            tile->row_count = assign_streams(memory, tile) ? TD_MIN(height, end - r) : end - r;
-            isa->multiply(tile);
+        tile.offsets = run->copied ? memory->plain_steps : memory->steps;
+        for (int64_t r = run->first, end = r + run->count; r < end; r += tile.row_count) {
+            while (next < last && !bytes_left(next))
+                next++;
+            tile.rows = memory->rows + r;
+            tile.out = sums + r * tile.columns;
+            tile.row_count = end - r;
+            tile.upcoming = (uintptr_t)tile.panel;
+            tile.pace = 0;
+            if (each && bytes_left(next)) {
+                int64_t tiles = TD_MIN(TD_DIVIDE_UP(bytes_left(next), each),
+                                       TD_DIVIDE_UP(end - r, height));
+                tile.row_count = TD_MIN(tiles * height, end - r);
+                tile.upcoming = next->at;
+                tile.pace = pace;
+                next->at += (uintptr_t)(tiles * each);
+            }
+            (job->product->pairs ? isa->multiply_pairs : isa->multiply)(&tile);
         }
     }
-    tile->out = sums;
 }
 
 static void multiply_block(const product_job *job, product_memory *memory, td_evaluator *evaluator,
@@ -210,7 +226,8 @@ static void multiply_block(const product_job *job, product_memory *memory, td_ev
     td_plane_offsets(&product->origins, out_row, block.rows, memory->origins);
     find_runs(job, memory, block.row, block.rows);
     plan_streams(job, memory, out_row, block);
-    const td_isa *isa = job->formula.isa;
+    int64_t left =
+        TD_DIVIDE_UP(product->depth, job->block_depth) * TD_DIVIDE_UP(block.columns, panels->width);
     for (int64_t from = 0; from < product->depth; from += job->block_depth) {
         if (from && td_cpu_should_stop(job->stop))
             return;
@@ -234,7 +251,7 @@ static void multiply_block(const product_job *job, product_memory *memory, td_ev
                        : packed + block.column * product->depth + (from + depth) * panels->width;
             if (job->fetch_weights)
                 memory->streams[WEIGHTS] = stream_of(next, depth * width * (int64_t)sizeof *next);
-            multiply_panel(isa, memory, &tile, isa->tile_rows[(int)width / isa->lanes]);
+            multiply_panel(job, memory, tile, block.rows, left--);
             if (last)
                 td_evaluate_out(evaluator, part, tile.out, sizeof(float));
         }

@@ -17,6 +17,7 @@ typedef struct td_product {
     td_plane origins, steps;   /* their rows give the offsets of rows and of steps of the depth */
     td_plane matrices;         /* its rows give the number of each group's packed matrix */
     const td_windows *padding; /* if the rows are windows, and some reach outside the input */
+    bool pairs;                /* the operands are words for td_isa.multiply_pairs */
 } td_product;
 
 /* `epilogue` is the call, with its output and its expression's inputs as planes of columns. */

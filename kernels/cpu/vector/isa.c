@@ -13,6 +13,7 @@ const td_isa TD_ISA_TABLE = {
     .chain = run_chain,
     .copy = copy,
     .multiply = multiply,
+    .multiply_pairs = multiply_pairs,
     .depthwise = depthwise,
     .softmax = softmax,
     .moments = moments,

@@ -46,50 +46,85 @@ INLINE void store_sums(tile_sums sums, int height, int vectors, float *out, int6
     }
 }
 
-INLINE void multiply_rows(const td_tile *tile, int64_t first, int height, int vectors) {
+typedef enum arithmetic { FLOATS, PAIRS, FUSED_PAIRS } arithmetic;
+
+INLINE floats add_product(floats sum, const float *value, floats weights, arithmetic kind) {
+    if (kind == FLOATS)
+        return sum + splat(*value) * weights;
+    words pair = (words){0} + *(const uint32_t *)value;
+#if LANES == 16
+    if (kind == FUSED_PAIRS) {
+        /* Spelt out because the file is compiled for processors that lack it too. */
+        __asm__("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(pair), "v"(weights));
+        return sum;
+    }
+#endif
+#ifdef X86
+    typedef long long longs __attribute__((vector_size(LANES * 4)));
+    return (floats)((words)sum + (words)X86(madd_epi16)((longs)pair, (longs)weights));
+#else
+    ints low = ((ints)(pair << 16) >> 16) * ((ints)((words)weights << 16) >> 16);
+    return (floats)((words)sum + (words)low + (words)(((ints)pair >> 16) * ((ints)weights >> 16)));
+#endif
+}
+
+INLINE void multiply_rows(const td_tile *tile, int64_t first, uintptr_t *upcoming, int height,
+                          int vectors, arithmetic kind) {
     tile_sums sums;
     const float *rows[ROWS_1], *panel = tile->panel;
-    uintptr_t first_stream = tile->upcoming[0], second_stream = tile->upcoming[1];
     float *out = tile->out + first * tile->columns;
     EACH_ROW rows[r] = tile->rows[first + r];
     start_sums(sums, height, vectors, out, tile->columns, tile->accumulate);
     const int64_t *offset = tile->offsets, *end = offset + tile->depth;
-    for (; offset < end; offset++, panel += vectors * LANES) {
+    for (; offset < end; offset++, panel += vectors * LANES, *upcoming += tile->pace) {
         floats weights[PANEL_VECTORS];
         EACH_COLUMN weights[v] = load(panel + v * LANES);
-        uintptr_t ahead = (uintptr_t)(offset - tile->offsets) * 64;
-        prefetch(first_stream + ahead);
-        prefetch(second_stream + ahead);
-        EACH_ROW {
-            floats value = splat(rows[r][*offset]);
-            EACH_COLUMN sums[r][v] += value * weights[v];
-        }
+        prefetch(*upcoming);
+        EACH_ROW EACH_COLUMN sums[r][v] =
+            add_product(sums[r][v], rows[r] + *offset, weights[v], kind);
     }
     store_sums(sums, height, vectors, out, tile->columns);
 }
 
-INLINE void multiply_panel(const td_tile *tile, int height, int vectors) {
-    int64_t row = 0;
-    for (; tile->row_count - row >= height; row += height)
-        multiply_rows(tile, row, height, vectors);
-    for (; tile->row_count - row >= 4; row += 4)
-        multiply_rows(tile, row, 4, vectors);
-    for (; tile->row_count - row >= 2; row += 2)
-        multiply_rows(tile, row, 2, vectors);
-    if (row < tile->row_count)
-        multiply_rows(tile, row, 1, vectors);
+INLINE void multiply_panel(const td_tile *tile, int height, int vectors, arithmetic kind) {
+    uintptr_t upcoming = tile->upcoming;
+    int64_t row = 0, count = tile->row_count;
+    /* Two tiles of four are quicker than one of six and one of two. */
+    int64_t whole = height == 6 && count % 6 == 2 ? count - 8 : count;
+    for (; whole - row >= height; row += height)
+        multiply_rows(tile, row, &upcoming, height, vectors, kind);
+    for (; count - row >= 4; row += 4)
+        multiply_rows(tile, row, &upcoming, 4, vectors, kind);
+    for (; count - row >= 2; row += 2)
+        multiply_rows(tile, row, &upcoming, 2, vectors, kind);
+    if (row < count)
+        multiply_rows(tile, row, &upcoming, 1, vectors, kind);
 }
 
-static void multiply(const td_tile *tile) {
+INLINE void multiply_as(const td_tile *tile, arithmetic kind) {
     switch (TD_DIVIDE_UP(tile->columns, LANES)) {
-    case 1: multiply_panel(tile, ROWS_1, 1); break;
-    case 2: multiply_panel(tile, ROWS_2, 2); break;
+    case 1: multiply_panel(tile, ROWS_1, 1, kind); break;
+    case 2: multiply_panel(tile, ROWS_2, 2, kind); break;
 #if LANES == 16
-    case 3: multiply_panel(tile, ROWS_3, 3); break;
-    case 4: multiply_panel(tile, ROWS_4, 4); break;
+    case 3: multiply_panel(tile, ROWS_3, 3, kind); break;
+    case 4: multiply_panel(tile, ROWS_4, 4, kind); break;
 #endif
     default: __builtin_unreachable();
     }
+}
+
+static void multiply(const td_tile *tile) {
+    multiply_as(tile, FLOATS);
+}
+
+static void multiply_pairs(const td_tile *tile) {
+#if LANES == 16
+    if (__builtin_cpu_supports("avx512vnni")) {
+        multiply_as(tile, FUSED_PAIRS);
+        return;
+    }
+#endif
+    multiply_as(tile, PAIRS);
 }
 
 INLINE void depthwise_windows(const td_strip *strip, int64_t first, int height, int vectors) {
