@@ -31,7 +31,7 @@ endif()
 
 td_cpu_instruction_set(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  td_cpu_instruction_set(avx2 -mavx2 -mfma)
+  td_cpu_instruction_set(avx2 -mavx2 -mfma -mf16c)
   td_cpu_instruction_set(avx512 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
 endif()
 target_link_libraries(td_kernels PUBLIC PkgConfig::SLEEF ${CMAKE_DL_LIBS})

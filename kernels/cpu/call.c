@@ -100,14 +100,27 @@ td_status td_cpu_finish(td_cpu_context *context, const td_cpu_call *call, td_cpu
     return td_cpu_map(context, &map);
 }
 
+/* Replaces `array` by a temporary of type `dtype` whose axes lie in the same order. */
+static td_status retype(td_cpu_context *context, td_cpu_array *array, td_dtype dtype, bool copy) {
+    int order[TD_MAX_RANK], back[TD_MAX_RANK];
+    td_view_order(&array->view, order);
+    for (int axis = 0; axis < array->view.rank; axis++)
+        back[order[axis]] = axis;
+    td_view sorted = array->view = td_view_permute(&array->view, order);
+    TD_TRY(copy ? td_cpu_densify(context, array, dtype, sorted.rank)
+                : td_cpu_temporary(context, dtype, &sorted, array));
+    array->view = td_view_permute(&array->view, back);
+    return TD_OK;
+}
+
 td_status td_cpu_detour(td_cpu_context *context, const td_cpu_call *call, td_dtype dtype) {
     td_expression plain = {1, {{TD_TERM_RESULT, .dtype = dtype}}};
     td_cpu_call wide = *call;
     wide.expression = &plain;
     wide.input_count = td_cpu_own_inputs(call);
-    for (int i = 0; i < wide.input_count; i++)
-        TD_TRY(td_cpu_densify(context, &wide.inputs[i], dtype, wide.inputs[i].view.rank));
-    TD_TRY(td_cpu_temporary(context, dtype, &call->output.view, &wide.output));
+    for (int i = 0; i < (call->packed ? 1 : wide.input_count); i++)
+        TD_TRY(retype(context, &wide.inputs[i], dtype, true));
+    TD_TRY(retype(context, &wide.output, dtype, false));
     TD_TRY(td_cpu_dispatch(context, &wide));
     return td_cpu_finish(context, call, wide.output);
 }

@@ -67,7 +67,8 @@ TD_MUST_USE td_status td_cpu_densify(td_cpu_context *context, td_cpu_array *arra
 TD_MUST_USE td_status td_cpu_finish(td_cpu_context *context, const td_cpu_call *call,
                                     td_cpu_array result);
 
-/* Carries out a call by converting the primitive's own inputs to `dtype` and computing in that. */
+/* Carries out a call by converting the primitive's own inputs to `dtype` and computing in that.
+ * Weights that were packed ahead are left as they are. */
 TD_MUST_USE td_status td_cpu_detour(td_cpu_context *context, const td_cpu_call *call,
                                     td_dtype dtype);
 

@@ -1,9 +1,16 @@
-/* TD_CONVOLVE: packed products, a depthwise kernel, and plain loops for float64. */
+/* TD_CONVOLVE: packed products or Winograd's method, a depthwise kernel, and OpenBLAS for float64.
+ */
+#include "kernels/cpu/blas.h"
 #include "kernels/cpu/product.h"
+#include "kernels/cpu/winograd.h"
 
+#include <limits.h>
 #include <string.h>
 
 enum { STRIP_WINDOWS = 160, STRIP_TAPS = 64 };
+
+/* The blocks of a float64 convolution. */
+enum { WIDE_ROWS = 128, WIDE_DEPTH = 512, WIDE_COLUMNS = 256 };
 
 static bool is_depthwise(const td_cpu_call *call) {
     int64_t groups = call->settings->groups;
@@ -28,7 +35,8 @@ static td_weights arrange_weights(const td_cpu_call *call, int64_t groups) {
 
 bool td_convolution_weights(const td_cpu_call *call, td_weights *out) {
     *out = arrange_weights(call, is_depthwise(call) ? 1 : call->settings->groups);
-    return call->inputs[0].dtype == TD_FLOAT32 && out->depth > 0;
+    out->form = td_winograd_form(call);
+    return call->inputs[0].dtype != TD_FLOAT64 && out->depth > 0;
 }
 
 typedef struct convolve_job {
@@ -104,35 +112,54 @@ static void depthwise_items(void *argument, int64_t begin, int64_t end, char *sc
     }
 }
 
-/* The weights are dense here, in the order of arrange_weights. */
-static void float64_windows(void *argument, int64_t begin, int64_t end, char *scratch) {
-    const convolve_job *job = argument;
+/* Copies `depth` steps, from step `from` on, of each of a block's windows. */
+static void copy_float64(const convolve_job *job, int64_t group, td_block block, int64_t from,
+                         int64_t depth, double *out) {
     const td_windows *windows = &job->windows;
-    const double *input = (const double *)job->input;
-    const double *weights = (const double *)job->weights.array.data;
-    int64_t columns = job->weights.columns, outputs = columns * job->weights.matrices;
     int64_t channels = job->weights.depth / windows->taps;
+    td_place place = td_windows_place(windows, block.row);
+    memset(out, 0, (size_t)(block.rows * depth) * sizeof *out);
+    for (int64_t r = 0; r < block.rows; r++, td_windows_advance(windows, &place, 1)) {
+        td_reach reach = td_windows_reach(windows, &place);
+        TD_EACH_TAP(reach) {
+            int64_t start = td_tap_number(windows, z, y, x) * channels;
+            int64_t offset = reach.origin + td_tap_offset(windows, z, y, x);
+            for (int64_t k = TD_MAX(start, from); k < TD_MIN(start + channels, from + depth); k++)
+                out[r * depth + k - from] =
+                    ((const double *)job
+                         ->input)[offset + (group * channels + k - start) * windows->channel_step];
+        }
+    }
+}
+
+/* The weights are dense here, in the order of arrange_weights. An item is a block of one group's
+ * windows. */
+static void float64_items(void *argument, int64_t begin, int64_t end, char *scratch) {
+    const convolve_job *job = argument;
+    const td_weights *weights = &job->weights;
     double *sums = (double *)(scratch + TD_FORMULA_BYTES);
+    double *copies = sums + (size_t)WIDE_ROWS * WIDE_COLUMNS;
     td_evaluator evaluator;
     td_evaluator_start(&evaluator, &job->formula, scratch);
-    for (int64_t row = begin; row < end; row++) {
-        td_place place = td_windows_place(windows, row);
-        td_reach reach = td_windows_reach(windows, &place);
-        for (int64_t at = 0, width; at < outputs; at += width) {
-            int64_t group = at / columns, column = at % columns;
-            width = TD_MIN(TD_BLOCK, columns - column);
-            memset(sums, 0, (size_t)width * sizeof *sums);
-            TD_EACH_TAP(reach) {
-                int64_t offset = reach.origin + td_tap_offset(windows, z, y, x);
-                int64_t step =
-                    group * job->weights.depth + td_tap_number(windows, z, y, x) * channels;
-                for (int64_t c = 0; c < channels; c++) {
-                    double value = input[offset + (group * channels + c) * windows->channel_step];
-                    for (int64_t j = 0; j < width; j++)
-                        sums[j] += value * weights[(step + c) * columns + column + j];
-                }
+    for (int64_t item = begin; item < end; item++) {
+        int64_t group = item % weights->matrices, row = item / weights->matrices * WIDE_ROWS;
+        for (int64_t column = 0; column < weights->columns; column += WIDE_COLUMNS) {
+            td_block block = {row, TD_MIN(WIDE_ROWS, job->windows.count - row),
+                              group * weights->columns + column,
+                              TD_MIN(WIDE_COLUMNS, weights->columns - column)};
+            for (int64_t from = 0; from < weights->depth; from += WIDE_DEPTH) {
+                if (td_cpu_should_stop(job->stop))
+                    return;
+                int depth = (int)TD_MIN(WIDE_DEPTH, weights->depth - from);
+                double *corner = (double *)weights->array.data +
+                                 (group * weights->depth + from) * weights->columns + column;
+                copy_float64(job, group, block, from, depth, copies);
+                td_blas_multiply(TD_FLOAT64, (int)block.rows, (int)block.columns, depth,
+                                 (td_blas_matrix){copies, depth},
+                                 (td_blas_matrix){corner, (int)weights->columns},
+                                 (td_blas_matrix){sums, (int)block.columns}, from > 0);
             }
-            td_evaluate_out(&evaluator, (td_block){row, 1, at, width}, sums, sizeof *sums);
+            td_evaluate_out(&evaluator, block, sums, sizeof *sums);
         }
     }
 }
@@ -185,15 +212,19 @@ td_status td_cpu_convolve(td_cpu_context *context, const td_cpu_call *call) {
     td_cpu_call arranged = *call;
     bool packs = td_convolution_weights(call, &job.weights),
          depthwise = packs && is_depthwise(call);
-    if (depthwise && call->inputs[0].view.strides[1] != 1)
+    bool winograd = call->packed && job.weights.form.points;
+    if ((depthwise || winograd) && call->inputs[0].view.strides[1] != 1)
         TD_TRY(move_channels_last(context, &arranged.inputs[0]));
     job.windows = td_windows_of(&arranged);
     job.stop = context->stop;
     job.input = arranged.inputs[0].data;
-    job.packed = call->packed;
+    job.packed = winograd ? NULL : call->packed;
     arranged.output = td_cpu_axis_last(&call->output, 1);
     for (int i = 2; i < call->input_count; i++)
         arranged.inputs[i] = td_cpu_axis_last(&call->inputs[i], 1);
+    if (winograd && td_winograd_run(context, &job.windows, &job.weights, &arranged))
+        return TD_OK;
+    job.weights.form.points = 0;
     if (packs && !job.packed)
         TD_TRY(td_cpu_pack(context, &job.weights, &job.packed));
     if (packs && !depthwise) {
@@ -211,8 +242,13 @@ td_status td_cpu_convolve(td_cpu_context *context, const td_cpu_call *call) {
         return TD_OK;
     }
     job.weights = arrange_weights(call, call->settings->groups);
+    if (job.weights.columns > INT_MAX)
+        return td_fail(context->error, TD_LIMIT_EXCEEDED,
+                       "conv: a group has more than %d output channels", INT_MAX);
     TD_TRY(td_cpu_densify(context, &job.weights.array, dtype, 0));
-    td_cpu_parallel(context, float64_windows, &job, count,
-                    100 + (double)td_view_count(&call->inputs[1].view));
+    td_cpu_parallel(context, float64_items, &job,
+                    TD_DIVIDE_UP(count, WIDE_ROWS) * job.weights.matrices,
+                    200 + (double)(TD_MIN(count, WIDE_ROWS) * job.weights.depth) *
+                              (1 + 0.05 * (double)job.weights.columns));
     return TD_OK;
 }

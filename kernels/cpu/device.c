@@ -3,8 +3,8 @@
 #include "kernels/cpu/cpu.h"
 #include "kernels/cpu/launch.h"
 #include "kernels/cpu/machine.h"
-#include "kernels/cpu/pack.h"
 #include "kernels/cpu/peak.h"
+#include "kernels/cpu/winograd.h"
 #include "runtime/base/table.h"
 
 #include <stdio.h>
@@ -24,7 +24,7 @@ typedef struct cpu_device {
 /* Everything that packed weights depend on. It has no padding, so that it can be hashed. */
 typedef struct packing_key {
     uint64_t buffer;
-    int64_t matrices, offset, shape[TD_MAX_RANK], strides[TD_MAX_RANK];
+    int64_t matrices, points, offset, shape[TD_MAX_RANK], strides[TD_MAX_RANK];
 } packing_key;
 
 typedef struct packing {
@@ -190,13 +190,13 @@ static td_status pack_ahead(td_cpu_context *context, cpu_step *step, td_buffer *
     td_cpu_call call;
     td_weights weights;
     bind(&call, command, NULL, constants);
-    if (matmul ? !td_matmul_weights(&call, true, &weights)
-               : !td_convolution_weights(&call, &weights))
+    if (matmul ? !td_matmul_weights(&call, &weights) : !td_convolution_weights(&call, &weights))
         return TD_OK;
     /* Axes of size 1 are left out, so that a new batch shape finds the same key. */
     td_plane plane = td_plane_of(&weights.array);
     packing_key key = {constants[command->inputs[1].slot]->id,
                        weights.matrices,
+                       td_patch_size(weights.form),
                        plane.rows.offset,
                        {weights.columns},
                        {plane.column_stride}};
@@ -208,9 +208,11 @@ static td_status pack_ahead(td_cpu_context *context, cpu_step *step, td_buffer *
         return TD_OK;
     const float *packed;
     TD_TRY(td_cpu_pack(context, &weights, &packed));
-    step->weights = share_packing(cpu, &key, context->temporaries[0]);
+    if (packed)
+        step->weights =
+            share_packing(cpu, &key, context->temporaries[context->temporary_count - 1]);
     td_cpu_release_temporaries(context, 0);
-    return step->weights ? TD_OK : td_out_of_memory(context->error);
+    return step->weights || !packed ? TD_OK : td_out_of_memory(context->error);
 }
 
 static void discard(td_device *device, td_program *program) {

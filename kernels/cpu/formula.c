@@ -112,7 +112,9 @@ static const void *compute(const td_formula *formula, const td_term *term,
     case TD_TERM_WHERE:
         choose(out, first, values[arguments[1]], values[arguments[2]], count, size_of(term));
         return out;
-    case TD_TERM_CAST: td_cpu_cast(term->dtype, out, operand, first, count); return out;
+    case TD_TERM_CAST:
+        td_cpu_cast_block(formula->isa, term->dtype, out, operand, first, count);
+        return out;
     default: return first;
     }
 }

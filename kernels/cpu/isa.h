@@ -80,6 +80,18 @@ typedef struct td_strip {
     uintptr_t upcoming[2]; /* as many bytes as `out` has are fetched from each of these meanwhile */
 } td_strip;
 
+/* Winograd's method takes a patch of `points` inputs along an axis to as many products, and those
+ * to `outputs` results. A flat patch has one axis, and the others have two alike. */
+typedef struct td_patch_form {
+    int points, outputs; /* 6 and 4, 6 and 2, or 4 and 2 */
+    bool flat;
+} td_patch_form;
+
+/* The polynomials are evaluated at 0, at plus and minus these (or 1, with four points) and at
+ * infinity. They lose several times less accuracy than the usual 1 and 2. */
+#define TD_NEAR_POINT 0.625f
+#define TD_FAR_POINT 1.5f
+
 typedef struct td_isa {
     const char *name;
     int lanes;
@@ -88,6 +100,8 @@ typedef struct td_isa {
     /* As td_cpu_apply for float32 or float64. False if there is no vector code for it. */
     bool (*apply)(td_elementwise operation, td_dtype dtype, void *out, const void *a, const void *b,
                   int64_t count);
+    /* As td_cpu_cast. False if there is no vector code for it. */
+    bool (*cast)(td_dtype to, void *out, td_dtype from, const void *in, int64_t count);
     void (*chain)(const td_chain *chain, const float *const *sources, float *out, int64_t count);
     /* Copies rows of 4-byte words. Strides count words, and those of columns are 1 unless given. */
     void (*copy)(float *to, int64_t to_row, const float *from, int64_t from_row,
@@ -96,6 +110,14 @@ typedef struct td_isa {
     /* The same for words that each hold two steps of the depth as int16. The sums are int32. */
     void (*multiply_pairs)(const td_tile *tile);
     void (*depthwise)(const td_strip *strip);
+    /* Transforms a patch, given as the channels of each of its pixels in C order. The results are
+     * `pitch` apart, and padded to whole vectors. Memory `ahead` bytes on is fetched meanwhile. */
+    void (*spread)(td_patch_form form, const float *const *pixels, int64_t channels,
+                   uintptr_t ahead, float *out, int64_t pitch);
+    /* Transforms the products of a patch, `pitch` apart, into dense pixels on lines that are `line`
+     * apart. False if any result is not finite. */
+    bool (*collect)(td_patch_form form, const float *products, int64_t pitch, int64_t channels,
+                    float *out, int64_t line);
     void (*softmax)(float *out, const float *row, int64_t count, bool logarithm);
     /* The mean, or 0 without `centre`, and the mean square of the distances from that. */
     void (*moments)(const float *row, int64_t count, bool centre, double *mean, double *variance);

@@ -316,12 +316,12 @@ static void apply_widened(const td_isa *isa, td_elementwise operation, td_dtype 
     int64_t size = (int64_t)td_dtype_size(dtype), step = BYTES / (int64_t)td_dtype_size(wide) / 2;
     for (int64_t at = 0; at < count; at += step) {
         int64_t part = TD_MIN(step, count - at);
-        td_cpu_cast(wide, x, dtype, a + at * size, part);
+        td_cpu_cast_block(isa, wide, x, dtype, a + at * size, part);
         if (b)
-            td_cpu_cast(wide, y, dtype, b + at * size, part);
+            td_cpu_cast_block(isa, wide, y, dtype, b + at * size, part);
         td_cpu_apply(isa, operation, wide, z, x, b ? y : NULL, part);
-        td_cpu_cast(result, out + at * (int64_t)td_dtype_size(result),
-                    td_elementwise_result(operation, wide), z, part);
+        td_cpu_cast_block(isa, result, out + at * (int64_t)td_dtype_size(result),
+                          td_elementwise_result(operation, wide), z, part);
     }
 }
 

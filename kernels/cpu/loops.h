@@ -12,6 +12,13 @@ void td_cpu_apply(const td_isa *isa, td_elementwise operation, td_dtype dtype, v
 /* As TD_TERM_CAST. */
 void td_cpu_cast(td_dtype to, void *out, td_dtype from, const void *in, int64_t count);
 
+/* The same, by the instruction set's own code where it has some. */
+static inline void td_cpu_cast_block(const td_isa *isa, td_dtype to, void *out, td_dtype from,
+                                     const void *in, int64_t count) {
+    if (!isa->cast(to, out, from, in, count))
+        td_cpu_cast(to, out, from, in, count);
+}
+
 /* Numbers that sort as the values of an ordered type do, or in reverse. NaN is UINT64_MAX in a
  * float type either way, and -0 equals 0. */
 void td_cpu_keys(uint64_t *out, td_dtype dtype, const void *in, int64_t count, bool reverse);

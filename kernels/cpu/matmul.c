@@ -1,4 +1,4 @@
-/* TD_MATMUL: packed float32 products, OpenBLAS, and plain loops for integers. */
+/* TD_MATMUL: packed products, OpenBLAS, and plain loops for large integers. */
 #include "kernels/cpu/blas.h"
 #include "kernels/cpu/product.h"
 
@@ -7,6 +7,9 @@
 
 /* The blocks that OpenBLAS gets are fixed, since its rounding depends on their shape. */
 enum { BLAS_SIDE = 512, BLAS_SMALL_SIDE = 128, BLAS_DEPTH = 4096, LARGE_SIDE = 512 };
+
+/* The most elements in the right operand of a large product that are packed for one run. */
+enum { MOST_PACKED = 1 << 24 };
 
 typedef struct sizes {
     int64_t batch, m, k, n;
@@ -18,9 +21,10 @@ static sizes sizes_of(const td_cpu_call *call) {
     return (sizes){td_view_count(out) / (m * n), m, call->inputs[0].view.shape[out->rank - 1], n};
 }
 
-bool td_matmul_weights(const td_cpu_call *call, bool constant, td_weights *out) {
+bool td_matmul_weights(const td_cpu_call *call, td_weights *out) {
     sizes size = sizes_of(call);
-    if (call->inputs[0].dtype != TD_FLOAT32 || size.k == 0)
+    td_dtype dtype = call->inputs[0].dtype;
+    if (td_dtype_size(dtype) > sizeof(float) || size.k == 0)
         return false;
     *out = (td_weights){call->inputs[1], 1, size.k, size.n};
     td_view *view = &out->array.view;
@@ -29,14 +33,23 @@ bool td_matmul_weights(const td_cpu_call *call, bool constant, td_weights *out) 
             view->shape[axis] = 1;
         out->matrices *= view->shape[axis];
     }
-    /* A vector would fill one lane of a tile, and packing for one row costs more than it saves. */
-    bool lone_row = size.m == 1 && out->matrices == size.batch && size.k * size.n >= 256;
-    bool large = TD_MIN(size.m, TD_MIN(size.k, size.n)) >= LARGE_SIDE;
-    return !(size.n == 1 && size.k >= 16) && (constant || !(lone_row || large));
+    return size.n > 1 || size.k < 16; /* a vector would fill one lane of a tile */
 }
 
-static td_status multiply_packed(td_cpu_context *context, const td_cpu_call *call,
-                                 const td_weights *weights) {
+/* Whether weights that are not constant repay their packing. */
+static bool worth_packing(const td_isa *isa, const td_cpu_call *call, const td_weights *weights) {
+    sizes size = sizes_of(call);
+    if (size.m == 1 && weights->matrices == size.batch && size.k * size.n >= 256)
+        return false;
+    /* On large products, only the widest tile keeps up with OpenBLAS. */
+    return call->inputs[0].dtype != TD_FLOAT32 ||
+           TD_MIN(size.m, TD_MIN(size.k, size.n)) < LARGE_SIDE ||
+           (isa->lanes == TD_MAX_LANES && weights->matrices * size.k * size.n <= MOST_PACKED);
+}
+
+/* The call's left operand is words, and its right one is packed. */
+static void multiply_packed(td_cpu_context *context, const td_cpu_call *call,
+                            const td_weights *weights, bool pairs) {
     sizes size = sizes_of(call);
     const td_view *left = &call->inputs[0].view;
     td_view numbers = td_view_dense(left->rank - 2, weights->array.view.shape);
@@ -55,11 +68,9 @@ static td_status multiply_packed(td_cpu_context *context, const td_cpu_call *cal
         .packed = call->packed,
         .origins = td_plane_of(&call->inputs[0]),
         .steps = td_plane_of_offsets((td_view){1, 0, {size.k}, {left->strides[left->rank - 1]}}),
-        .matrices = td_plane_of_offsets(numbers)};
-    if (!product.packed)
-        TD_TRY(td_cpu_pack(context, weights, &product.packed));
+        .matrices = td_plane_of_offsets(numbers),
+        .pairs = pairs};
     td_product_run(context, &product, call);
-    return TD_OK;
 }
 
 typedef struct matmul_job {
@@ -172,10 +183,22 @@ td_status td_cpu_matmul(td_cpu_context *context, const td_cpu_call *call) {
     td_weights weights;
     if (sizes_of(call).k == 0)
         return td_product_of_nothing(context, call);
-    if (td_matmul_weights(call, call->packed != NULL, &weights))
-        return multiply_packed(context, call, &weights);
     if (td_cpu_is_half(dtype))
         return td_cpu_detour(context, call, TD_FLOAT32);
-    return td_dtype_is(dtype, TD_CLASS_INEXACT) ? multiply_by_blas(context, call)
-                                                : multiply_integers(context, call);
+    bool integers = td_dtype_is(dtype, TD_CLASS_INTEGER);
+    if (td_matmul_weights(call, &weights) &&
+        (call->packed || worth_packing(context->isa, call, &weights))) {
+        if (td_dtype_size(dtype) < sizeof(int32_t))
+            return td_cpu_detour(context, call, TD_INT32);
+        td_cpu_call words = *call;
+        if (integers)
+            TD_TRY(td_cpu_pair(context, &words.inputs[0]));
+        if (words.inputs[0].data && !words.packed)
+            TD_TRY(td_cpu_pack(context, &weights, &words.packed));
+        if (words.inputs[0].data && words.packed) {
+            multiply_packed(context, &words, &weights, integers);
+            return TD_OK;
+        }
+    }
+    return integers ? multiply_integers(context, call) : multiply_by_blas(context, call);
 }

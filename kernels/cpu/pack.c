@@ -1,6 +1,8 @@
 /* Packs weights. */
 #include "kernels/cpu/pack.h"
 
+#include "kernels/cpu/winograd.h"
+
 #include <string.h>
 
 enum { PIECE_DEPTH = 256 };
@@ -38,7 +40,7 @@ static void pack_pieces(void *argument, int64_t begin, int64_t end, char *scratc
     }
 }
 
-td_status td_cpu_pack(td_cpu_context *context, const td_weights *weights, const float **out) {
+static td_status pack_words(td_cpu_context *context, const td_weights *weights, const float **out) {
     pack_job job = {context->isa, weights, td_plane_of(&weights->array),
                     td_panels_for(context->isa, weights->columns),
                     TD_DIVIDE_UP(weights->depth, PIECE_DEPTH)};
@@ -49,4 +51,60 @@ td_status td_cpu_pack(td_cpu_context *context, const td_weights *weights, const 
     td_cpu_parallel(context, pack_pieces, &job, weights->matrices * job.panels.count * job.pieces,
                     50 + 0.4 * (double)(TD_MIN(weights->depth, PIECE_DEPTH) * job.panels.width));
     return TD_OK;
+}
+
+static td_status fits_int16(td_cpu_context *context, const td_cpu_array *array, bool *out) {
+    td_expression value = {
+        2, {{TD_TERM_INPUT, .dtype = array->dtype}, {TD_TERM_CAST, .dtype = TD_FLOAT32}}};
+    float bounds[2] = {0};
+    for (int i = 0; i < 2 && td_dtype_size(array->dtype) > 1; i++) {
+        td_settings settings = {i ? TD_LARGEST : TD_SMALLEST, (1U << array->view.rank) - 1};
+        td_cpu_array bound = {(char *)&bounds[i], TD_FLOAT32, {array->view.rank}};
+        for (int axis = 0; axis < bound.view.rank; axis++)
+            bound.view.shape[axis] = 1;
+        td_cpu_call call = {TD_REDUCE, &settings, &array->view, &value, NULL, bound, 1, {*array}};
+        TD_TRY(td_cpu_dispatch(context, &call));
+    }
+    *out = bounds[0] >= INT16_MIN && bounds[1] <= INT16_MAX;
+    return TD_OK;
+}
+
+td_status td_cpu_pair(td_cpu_context *context, td_cpu_array *array) {
+    bool fits;
+    TD_TRY(fits_int16(context, array, &fits));
+    if (!fits) {
+        array->data = NULL;
+        return TD_OK;
+    }
+    int last = array->view.rank - 1;
+    int64_t length = array->view.shape[last];
+    td_view shape = array->view;
+    shape.shape[last] = TD_ROUND_UP(length, 2);
+    td_cpu_array halves;
+    TD_TRY(td_cpu_temporary(context, TD_INT16, &shape, &halves));
+    for (int64_t at = length; length % 2 && at < td_view_count(&shape); at += length + 1)
+        ((int16_t *)halves.data)[at] = 0;
+    halves.view.shape[last] = length;
+    td_cpu_convert(context, &halves, array);
+    shape.shape[last] /= 2;
+    *array = (td_cpu_array){halves.data, TD_FLOAT32, td_view_dense(shape.rank, shape.shape)};
+    return TD_OK;
+}
+
+td_status td_cpu_pack(td_cpu_context *context, const td_weights *weights, const float **out) {
+    td_weights words = *weights;
+    int inner = words.array.view.rank - 2;
+    *out = NULL;
+    if (td_dtype_is(words.array.dtype, TD_CLASS_INTEGER)) {
+        words.array = td_cpu_axis_last(&words.array, inner);
+        TD_TRY(td_cpu_pair(context, &words.array));
+        if (!words.array.data)
+            return TD_OK;
+        words.array = td_cpu_axis_last(&words.array, inner);
+        words.depth = words.array.view.shape[inner];
+    } else if (words.array.dtype != TD_FLOAT32) {
+        TD_TRY(td_cpu_densify(context, &words.array, TD_FLOAT32, 0));
+    }
+    TD_TRY(pack_words(context, &words, out));
+    return words.form.points ? td_winograd_weights(context, &words, out) : TD_OK;
 }

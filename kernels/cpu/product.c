@@ -204,8 +204,8 @@ static void multiply_panel(const product_job *job, product_memory *memory, td_ti
             tile.upcoming = (uintptr_t)tile.panel;
             tile.pace = 0;
             if (each && bytes_left(next)) {
-                int64_t tiles = TD_MIN(TD_DIVIDE_UP(bytes_left(next), each),
-                                       TD_DIVIDE_UP(end - r, height));
+                int64_t tiles =
+                    TD_MIN(TD_DIVIDE_UP(bytes_left(next), each), TD_DIVIDE_UP(end - r, height));
                 tile.row_count = TD_MIN(tiles * height, end - r);
                 tile.upcoming = next->at;
                 tile.pace = pace;
@@ -315,7 +315,7 @@ void td_product_run(td_cpu_context *context, const td_product *product,
             break;
     }
     job.fetch_weights = job.row_blocks <= 4 || product->depth * product->columns > CACHED_WEIGHTS;
-    job.weights_outside = product->columns > product->rows;
+    job.weights_outside = product->columns >= product->rows;
     /* With few rows, reading the weights takes longer than the arithmetic. */
     double sums = (double)(TD_MAX(TD_MIN(job.block_rows, product->rows), 6) * job.block_panels *
                            job.panels.width);

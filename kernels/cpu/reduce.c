@@ -78,8 +78,8 @@ static void fold_blocks(const reduce_job *job, td_evaluator *evaluator, reduce_m
         td_block block = block_at(job, group, strip, first + done - 1);
         const char *values = td_evaluate(evaluator, block, NULL, NULL);
         if (job->dtype != job->working) {
-            td_cpu_cast(job->working, memory->block, job->dtype, values,
-                        block.rows * block.columns);
+            td_cpu_cast_block(job->formula.isa, job->working, memory->block, job->dtype, values,
+                              block.rows * block.columns);
             values = memory->block;
         }
         fold(job, top, values, job->across ? block.rows * block.columns : block.rows, width,

@@ -68,6 +68,12 @@ INLINE floats error_function(floats x) {
     return with_sign(choose(size >= 1, tail, size * polynomial(size * size, near, 7)), x);
 }
 
+/* To the nearest whole number, and to the even one of two. */
+INLINE floats nearest(floats x) {
+    floats size = magnitude(x);
+    return with_sign(choose(size < 0x1p23f, size + 0x1p23f - 0x1p23f, size), x);
+}
+
 #define EACH_SINGLE(function)                                                                      \
     EACH_PART(0, count, { store_part(out + i, function(load_part(a + i, part)), part); });         \
     return true
@@ -90,6 +96,7 @@ static bool apply_own(td_elementwise operation, float *out, const float *a, cons
     case TD_MINIMUM: EACH_PAIR(minimum(x, y));
     case TD_NEGATIVE: EACH_SINGLE(-);
     case TD_ABS: EACH_SINGLE(magnitude);
+    case TD_ROUND: EACH_SINGLE(nearest);
     case TD_SQRT: EACH_SINGLE(square_root);
     case TD_EXP: EACH_SINGLE(exponential);
     case TD_SIGMOID: EACH_SINGLE(sigmoid);

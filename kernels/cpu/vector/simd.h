@@ -55,6 +55,11 @@ INLINE void store(float *to, floats value) {
     *(unaligned_floats *)to = value;
 }
 
+/* Into the second-level cache. Any address will do. */
+INLINE void prefetch(uintptr_t address) {
+    __builtin_prefetch((const void *)address, 0, 2); /* NOLINT(performance-no-int-to-ptr) */
+}
+
 INLINE ints first_lanes(int64_t count) {
     static const int32_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return (ints)load((const float *)numbers) < (int32_t)count;

@@ -17,11 +17,6 @@ enum { PANEL_VECTORS = 2, ROWS_1 = 8, ROWS_2 = 6, ROWS_3 = 0, ROWS_4 = 0 };
 
 typedef floats tile_sums[ROWS_1][PANEL_VECTORS];
 
-/* Into the second-level cache. Any address will do. */
-INLINE void prefetch(uintptr_t address) {
-    __builtin_prefetch((const void *)address, 0, 2); /* NOLINT(performance-no-int-to-ptr) */
-}
-
 /* Vector v of a row of `columns` elements, which fill all but the last of its `vectors`. */
 INLINE floats load_column(const float *row, int64_t v, int vectors, int64_t columns) {
     return v < vectors - 1 ? load(row + v * LANES)

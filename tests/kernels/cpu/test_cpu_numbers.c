@@ -100,15 +100,43 @@ static void floats_saturate_as_integers(void **state) {
     assert_memory_equal(out, wanted, sizeof out);
 }
 
+static void quantising_is_exact_on_every_instruction_set(void **state) {
+    (void)state;
+    static const float in[] = {NAN, INFINITY, -1e30f, -0.4f, 0.5f, 1.5f, 2.5f, -2.9f, 127.5f, -128.9f,
+                               255.9f, 256, 0x1p23f - 0.5f, 0x1p23f + 1, 0.49999997f, 200, -77};
+    enum { COUNT = TD_COUNT_OF(in) };
+    for (int d = 0; d < device_count; d += 2) {
+        float out[COUNT];
+        compute(devices[d], (td_term){TD_TERM_APPLY, TD_ROUND, TD_FLOAT32}, TD_FLOAT32, COUNT, out, in, in);
+        assert_true(isnan(out[0]));
+        for (int i = 1; i < COUNT; i++)
+            assert_true(out[i] == rintf(in[i]) && !signbit(out[i]) == !signbit(in[i]));
+        for (int is_signed = 0; is_signed < 2; is_signed++) {
+            td_dtype dtype = is_signed ? TD_INT8 : TD_UINT8;
+            float lowest = is_signed ? INT8_MIN : 0;
+            uint8_t narrow[COUNT];
+            int32_t wide[COUNT];
+            compute(devices[d], (td_term){TD_TERM_CAST, 0, dtype}, TD_FLOAT32, COUNT, narrow, in, in);
+            compute(devices[d], (td_term){TD_TERM_CAST, 0, TD_FLOAT32}, dtype, COUNT, out, narrow, narrow);
+            compute(devices[d], (td_term){TD_TERM_CAST, 0, TD_INT32}, dtype, COUNT, wide, narrow, narrow);
+            for (int i = 0; i < COUNT; i++) {
+                float wanted = i ? truncf(fminf(fmaxf(in[i], lowest), lowest + 255)) : 0;
+                assert_true(out[i] == wanted && wide[i] == (int32_t)wanted);
+            }
+        }
+    }
+}
+
 static void half_types_convert_exactly(void **state) {
     (void)state;
     static uint16_t halves[MANY], out[MANY];
     static float wide[MANY];
     for (int i = 0; i < MANY; i++)
         halves[i] = (uint16_t)i;
-    for (td_dtype dtype = TD_FLOAT16; dtype <= TD_BFLOAT16; dtype++) {
-        bool brain = dtype == TD_BFLOAT16;
-        compute(devices[0], (td_term){TD_TERM_CAST, 0, TD_FLOAT32}, dtype, MANY, wide, halves,
+    for (int d = 0; d < device_count; d++) {
+        bool brain = d % 2;
+        td_dtype dtype = brain ? TD_BFLOAT16 : TD_FLOAT16;
+        compute(devices[d], (td_term){TD_TERM_CAST, 0, TD_FLOAT32}, dtype, MANY, wide, halves,
                 halves);
         for (int i = 0; i < MANY; i++) {
             float exact = (brain ? td_bfloat16_widen : td_float16_widen)(halves[i]);
@@ -119,7 +147,7 @@ static void half_types_convert_exactly(void **state) {
             float tie = wide[i] / 2 + wide[i + 1] / 2;
             wide[i] = isnan(tie) ? 65520 : i % 3 ? tie : nextafterf(tie, 0);
         }
-        compute(devices[0], (td_term){TD_TERM_CAST, 0, dtype}, TD_FLOAT32, MANY, out, wide, wide);
+        compute(devices[d], (td_term){TD_TERM_CAST, 0, dtype}, TD_FLOAT32, MANY, out, wide, wide);
         for (int i = 0; i + 1 < MANY; i++)
             assert_int_equal(out[i], (brain ? td_bfloat16_narrow : td_float16_narrow)(wide[i]));
     }
@@ -198,6 +226,7 @@ int main(void) {
         cmocka_unit_test(a_lone_division_is_exact),
         cmocka_unit_test(integer_division_is_always_defined),
         cmocka_unit_test(floats_saturate_as_integers),
+        cmocka_unit_test(quantising_is_exact_on_every_instruction_set),
         cmocka_unit_test(half_types_convert_exactly),
         cmocka_unit_test(threefry_matches_its_specification),
         cmocka_unit_test(long_sums_stay_accurate),

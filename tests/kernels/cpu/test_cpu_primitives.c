@@ -154,6 +154,54 @@ static void convolutions(void **state) {
     }
 }
 
+/* Large enough for Winograd's method, in each of its forms, with patches that overhang. */
+static void convolutions_by_patches(void **state) {
+    (void)state;
+    static const struct {
+        int64_t batch, channels, columns, height, width, tall, wide;
+    } cases[] = {
+        {1, 33, 17, 22, 23, 3, 3}, {2, 32, 16, 11, 12, 3, 3}, {1, 12, 70, 12, 11, 5, 5},
+        {1, 96, 16, 3, 70, 1, 3},  {3, 58, 20, 67, 1, 5, 1},  {1, 32, 16, 24, 24, 3, 3},
+    };
+    for (size_t i = 0; i < TD_COUNT_OF(cases); i++) {
+        int64_t tall = cases[i].tall, wide = cases[i].wide, rise = pick(0, tall / 2);
+        td_window window = {
+            {tall, wide}, {1, 1}, {1, 1}, {rise, wide / 2}, {tall - 1 - rise, wide / 2}};
+        trial t = {{TD_CONVOLVE, {.groups = 1, .window = window}}, .constant_weights = true};
+        td_view in = {
+            4, .shape = {cases[i].batch, cases[i].channels, cases[i].height, cases[i].width}};
+        td_view out = in, weights = {4, .shape = {cases[i].columns, cases[i].channels, tall, wide}};
+        out.shape[1] = cases[i].columns;
+        td_dtype dtype = i == 1 ? TD_FLOAT16 : TD_FLOAT32;
+        add_input(&t, dtype, &in, i % 2 ? any_layout() : CHANNELS_LAST);
+        add_input(&t, dtype, &weights, any_layout());
+        if (i == TD_COUNT_OF(cases) - 1) {
+            /* Each reaches just the windows that hold it. */
+            put(&t, 0, 100, INFINITY);
+            put(&t, 0, 400, NAN);
+            term(&t, TD_TERM_RESULT, dtype, 0);
+            add_output(&t, dtype, &out, DENSE);
+        } else {
+            add_epilogue(&t, dtype, &out);
+        }
+        check(&t, tolerance(dtype));
+    }
+}
+
+/* Products of int16 have a kernel of their own, which values just outside that must not reach. */
+static void integer_products_at_the_limits(void **state) {
+    (void)state;
+    static const double values[] = {INT16_MIN, INT16_MAX, INT16_MIN - 1, INT16_MAX + 1};
+    for (int i = 0; i < 16; i++) {
+        trial t = {{TD_MATMUL}, .constant_weights = i & 8};
+        add_input(&t, TD_INT32, &(td_view){2, .shape = {7, 33}}, any_layout());
+        add_input(&t, TD_INT32, &(td_view){2, .shape = {33, 70}}, any_layout());
+        put(&t, i >> 2 & 1, pick(0, 200), values[i & 3]);
+        add_epilogue(&t, TD_INT32, &(td_view){2, .shape = {7, 70}});
+        check(&t, 0);
+    }
+}
+
 static void pools(void **state) {
     (void)state;
     for (int done = 0; done < 100;) {
@@ -215,6 +263,8 @@ int main(void) {
         cmocka_unit_test(scans_and_gathers),
         cmocka_unit_test(matrix_products),
         cmocka_unit_test(convolutions),
+        cmocka_unit_test(convolutions_by_patches),
+        cmocka_unit_test(integer_products_at_the_limits),
         cmocka_unit_test(pools),
         cmocka_unit_test(softmax_and_normalize),
         cmocka_unit_test(attention),
