@@ -3,6 +3,7 @@
 #include "proto/wire/catalog.h"
 #include "runtime/vm/call.h"
 
+#include <malloc.h>
 #include <string.h>
 
 enum {
@@ -11,6 +12,7 @@ enum {
     ATTEMPT_UNITS = 4000,     /* less than waking a worker takes */
     ATTEMPT_BYTES = 64 << 10,
     ATTEMPT_ARGUMENTS = 32,
+    TRIMMED_BYTES = 8 << 20,
 };
 
 /* ---- Calls ---- */
@@ -201,6 +203,20 @@ const td_job_kind td_download_job = {run_download, td_result_answer};
 
 /* ---- Modules ---- */
 
+/* Gives the frames' memory back to the system on the way, or a large module would be held twice. */
+static void move_module(td_job *job, char *bytes) {
+    td_span span = job->upload;
+    for (size_t i = 0, kept = 0; i < span.frame_count; i++) {
+        size_t size = zmq_msg_size(&job->message.frames.items[span.first_frame + i]);
+        td_span_move(&job->message, (td_span){span.first_frame + i, 1, size}, bytes);
+        bytes += size;
+        if ((kept += size) >= TRIMMED_BYTES) {
+            malloc_trim(0);
+            kept = 0;
+        }
+    }
+}
+
 static td_status run_load(td_job *job, bool *finished, td_error *error) {
     *finished = true;
     const char *claimed = td_get_text(&job->message, &job->message.header, "module", NULL);
@@ -208,7 +224,7 @@ static td_status run_load(td_job *job, bool *finished, td_error *error) {
     void *bytes = td_allocate_aligned(job->upload.size);
     if (!bytes)
         return td_out_of_memory(error);
-    td_span_move(&job->message, job->upload, bytes);
+    move_module(job, bytes);
     job->hash = td_hash_spell(td_blake3(bytes, job->upload.size));
     if (claimed && strcmp(claimed, job->hash.text) != 0) {
         td_free(bytes);
