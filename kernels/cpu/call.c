@@ -113,13 +113,31 @@ static td_status retype(td_cpu_context *context, td_cpu_array *array, td_dtype d
     return TD_OK;
 }
 
+/* The epilogue for a result of type `dtype`, which it first casts to the type that it expects. */
+static td_expression after_cast(const td_expression *epilogue, td_dtype dtype) {
+    td_expression out = {epilogue->count + 1, {{TD_TERM_RESULT, .dtype = dtype}}};
+    for (int i = 0; i < epilogue->count; i++) {
+        td_term *term = &out.terms[i + 1];
+        *term = epilogue->terms[i];
+        for (int j = 0; j < td_term_arity(term); j++)
+            term->arguments[j]++;
+        if (term->kind == TD_TERM_RESULT)
+            *term = (td_term){TD_TERM_CAST, .dtype = term->dtype};
+    }
+    return out;
+}
+
 td_status td_cpu_detour(td_cpu_context *context, const td_cpu_call *call, td_dtype dtype) {
-    td_expression plain = {1, {{TD_TERM_RESULT, .dtype = dtype}}};
+    td_expression expression = {1, {{TD_TERM_RESULT, .dtype = dtype}}};
     td_cpu_call wide = *call;
-    wide.expression = &plain;
-    wide.input_count = td_cpu_own_inputs(call);
-    for (int i = 0; i < (call->packed ? 1 : wide.input_count); i++)
+    wide.expression = &expression;
+    for (int i = 0; i < (call->packed ? 1 : td_cpu_own_inputs(call)); i++)
         TD_TRY(retype(context, &wide.inputs[i], dtype, true));
+    if (has_epilogue(call) && call->expression->count < TD_MAX_TERMS) {
+        expression = after_cast(call->expression, dtype);
+        return td_cpu_dispatch(context, &wide);
+    }
+    wide.input_count = td_cpu_own_inputs(call);
     TD_TRY(retype(context, &wide.output, dtype, false));
     TD_TRY(td_cpu_dispatch(context, &wide));
     return td_cpu_finish(context, call, wide.output);

@@ -1,6 +1,8 @@
 /* Evaluates expressions block by block. */
 #include "kernels/cpu/formula.h"
 
+#include "runtime/base/sanitizer.h"
+
 #include <string.h>
 
 static int64_t size_of(const td_term *term) {
@@ -61,19 +63,33 @@ void td_evaluator_start(td_evaluator *evaluator, const td_formula *formula, char
     memset(evaluator->held, 0, (size_t)formula->expression.count * sizeof(td_block));
 }
 
-static const void *fetch(const td_isa *isa, const td_plane *plane, td_block block, td_block *held,
-                         void *buffer) {
+TD_INLINE const void *fetch(const td_isa *isa, const td_plane *plane, td_block block,
+                            td_block *held, void *buffer) {
     const void *dense = td_plane_dense(plane, block);
     if (dense)
         return dense;
     int64_t run, offset = td_plane_locate(plane, block.row, &run);
     offset += block.column * plane->column_stride;
-    if (run < block.rows || held->row != offset || held->columns != block.columns ||
-        held->rows < block.rows) {
+    if (run >= block.rows && held->row == offset && held->columns == block.columns &&
+        held->rows >= block.rows)
+        return buffer;
+    if (run >= block.rows && plane->data)
+        td_cpu_copy(isa, plane->size, buffer, block.columns, 1, plane->data + offset * plane->size,
+                    td_plane_step(plane), plane->column_stride, block.rows, block.columns);
+    else
         td_plane_load(isa, plane, block, buffer, block.columns);
-        *held = (td_block){offset, TD_MIN(run, block.rows), 0, block.columns};
-    }
+    *held = (td_block){offset, TD_MIN(run, block.rows), 0, block.columns};
     return buffer;
+}
+
+TD_INLINE void put(const td_isa *isa, const td_plane *plane, td_block block, const void *values) {
+    int64_t run, offset = td_plane_locate(plane, block.row, &run);
+    offset += block.column * plane->column_stride;
+    if (run >= block.rows)
+        td_cpu_copy(isa, plane->size, plane->data + offset * plane->size, td_plane_step(plane),
+                    plane->column_stride, values, block.columns, 1, block.rows, block.columns);
+    else
+        td_plane_store(isa, plane, block, values);
 }
 
 /* NOLINTBEGIN(bugprone-macro-parentheses) */
@@ -119,7 +135,10 @@ static const void *compute(const td_formula *formula, const td_term *term,
     }
 }
 
-const void *td_evaluate(td_evaluator *evaluator, td_block block, const void *result, void *target) {
+/* Inlined so that the block stays in registers. To copy it as an argument, the processor would
+ * wait for every earlier store, and those of the last block's output are slow. */
+TD_INLINE const void *evaluate(td_evaluator *evaluator, td_block block, const void *result,
+                               void *target) {
     const td_formula *formula = evaluator->formula;
     const void *values[TD_MAX_TERMS], *value = NULL;
     int64_t count = block.rows * block.columns;
@@ -155,6 +174,10 @@ const void *td_evaluate(td_evaluator *evaluator, td_block block, const void *res
     return out;
 }
 
+const void *td_evaluate(td_evaluator *evaluator, td_block block, const void *result, void *target) {
+    return evaluate(evaluator, block, result, target);
+}
+
 int64_t td_block_rows(int64_t columns) {
     /* Chains are quickest on multiples of 128 elements. */
     int rows = TD_BLOCK / (int)columns, unit = 128 >> TD_MIN(__builtin_ctzll(columns), 7);
@@ -170,9 +193,9 @@ void td_evaluate_out(td_evaluator *evaluator, td_block block, const void *result
                              TD_MIN(columns, block.columns - c)};
             void *target = td_plane_dense(&formula->output, part);
             const char *own = result ? (const char *)result + (r * block.columns + c) * size : NULL;
-            const void *values = td_evaluate(evaluator, part, own, target);
+            const void *values = evaluate(evaluator, part, own, target);
             if (values != target)
-                td_plane_store(formula->isa, &formula->output, part, values);
+                put(formula->isa, &formula->output, part, values);
         }
     }
 }

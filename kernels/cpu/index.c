@@ -20,6 +20,11 @@ static void start(index_job *job, const td_cpu_context *context, const td_cpu_ca
     td_view views[3] = {values->view, call->inputs[1].view, table->view};
     views[2].shape[axis] = values->view.shape[axis];
     views[2].strides[axis] = 0;
+    /* A gather may go in any order, so it follows the memory that it writes. */
+    int order[TD_MAX_RANK];
+    td_view_order(&values->view, order);
+    for (int i = 0; i < 3 && call->primitive == TD_GATHER; i++)
+        views[i] = td_view_permute(&views[i], order);
     td_view_coalesce(views, 3);
     job->context = context;
     job->call = call;

@@ -7,6 +7,7 @@
 
 enum {
     TD_CACHE_LINE = 64,
+    TD_MAX_PACE = TD_CACHE_LINE / 2, /* of a tile that is to miss no line */
     TD_MAX_LANES = 16,
     TD_MAX_PANEL = 64, /* columns in the widest register tile */
     TD_PEAK_CHAINS = 12,
@@ -55,6 +56,11 @@ typedef struct td_chain {
     td_link links[TD_MAX_LINKS];
 } td_chain;
 
+/* Memory with a row for each of a tile's, which the tile fetches. `at` is 0 if there is none. */
+typedef struct td_rows_ahead {
+    uintptr_t at, pitch;
+} td_rows_ahead;
+
 /* out[r][j] = sum over k of rows[r][offsets[k]] * panel[k][j]. The panel's rows are padded to whole
  * vectors; those of `out` are not. */
 typedef struct td_tile {
@@ -66,6 +72,7 @@ typedef struct td_tile {
     bool accumulate;
     /* Meanwhile memory is fetched from here on, `pace` bytes for each step of each tile's depth. */
     uintptr_t upcoming, pace;
+    td_rows_ahead epilogue[2];
 } td_tile;
 
 /* Some channels of `count` neighbouring windows of a depthwise convolution:
@@ -97,7 +104,7 @@ typedef struct td_isa {
     int lanes;
     int panel_vectors; /* the most that a tile or strip is wide */
     int tile_rows[5];  /* the best height of a tile, by its width in vectors */
-    /* As td_cpu_apply for float32 or float64. False if there is no vector code for it. */
+    /* As td_cpu_apply for float32, float64 or int32. False if there is no vector code for it. */
     bool (*apply)(td_elementwise operation, td_dtype dtype, void *out, const void *a, const void *b,
                   int64_t count);
     /* As td_cpu_cast. False if there is no vector code for it. */

@@ -337,7 +337,7 @@ void td_cpu_apply(const td_isa *isa, td_elementwise operation, td_dtype dtype, v
     };
     /* Scans and scatters combine one element at a time. */
     bool lone = count == 1 && b && operation != TD_POW;
-    if ((dtype == TD_FLOAT32 || dtype == TD_FLOAT64) && !lone &&
+    if ((dtype == TD_FLOAT32 || dtype == TD_FLOAT64 || dtype == TD_INT32) && !lone &&
         isa->apply(operation, dtype, out, a, b, count))
         return;
     if (operation == TD_THREEFRY) {

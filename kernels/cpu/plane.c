@@ -35,6 +35,15 @@ static void exchange(int64_t *a, int64_t *b) {
                    from + (r * from_row + c * from_column) * (bytes), bytes);                      \
     break
 
+/* Repeats an element over `bytes` bytes. */
+static void fill(char *to, const char *element, int64_t size, int64_t bytes) {
+    char pattern[32];
+    for (size_t i = 0; i < sizeof pattern; i++)
+        pattern[i] = element[i & (size_t)(size - 1)];
+    for (int64_t at = 0; at < bytes; at += (int64_t)sizeof pattern)
+        memcpy(to + TD_MIN(at, bytes - (int64_t)sizeof pattern), pattern, sizeof pattern);
+}
+
 void td_cpu_copy(const td_isa *isa, int64_t size, char *to, int64_t to_row, int64_t to_column,
                  const char *from, int64_t from_row, int64_t from_column, int64_t rows,
                  int64_t columns) {
@@ -54,6 +63,11 @@ void td_cpu_copy(const td_isa *isa, int64_t size, char *to, int64_t to_row, int6
             memcpy(to + r * to_row * size, from + r * from_row * size, (size_t)(columns * size));
         return;
     }
+    if (to_column == 1 && from_column == 0 && columns >= 32) {
+        for (int64_t r = 0; r < rows; r++)
+            fill(to + r * to_row * size, from + r * from_row * size, size, columns * size);
+        return;
+    }
     switch (size) {
     case 1: COPY_ELEMENTS(1);
     case 2: COPY_ELEMENTS(2);
@@ -61,15 +75,6 @@ void td_cpu_copy(const td_isa *isa, int64_t size, char *to, int64_t to_row, int6
     case 8: COPY_ELEMENTS(8);
     default: COPY_ELEMENTS(16);
     }
-}
-
-void *td_plane_dense(const td_plane *plane, td_block block) {
-    if (!plane->data || (block.columns > 1 && plane->column_stride != 1) ||
-        (block.rows > 1 && td_plane_step(plane) != block.columns))
-        return NULL;
-    int64_t run, offset = td_plane_locate(plane, block.row, &run);
-    offset += block.column * plane->column_stride;
-    return run >= block.rows ? plane->data + offset * plane->size : NULL;
 }
 
 /* Walks the runs of a block. Those along the two innermost axes of rows cost no division. */

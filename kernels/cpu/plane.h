@@ -56,7 +56,14 @@ static inline char *td_plane_at(const td_plane *plane, int64_t row, int64_t colu
 void td_plane_offsets(const td_plane *plane, int64_t row, int64_t count, int64_t *out);
 
 /* Where the block lies if it is dense there already, else NULL. */
-void *td_plane_dense(const td_plane *plane, td_block block);
+static inline void *td_plane_dense(const td_plane *plane, td_block block) {
+    if (!plane->data || (block.columns > 1 && plane->column_stride != 1) ||
+        (block.rows > 1 && td_plane_step(plane) != block.columns))
+        return NULL;
+    int64_t run, offset = td_plane_locate(plane, block.row, &run);
+    offset += block.column * plane->column_stride;
+    return run >= block.rows ? plane->data + offset * plane->size : NULL;
+}
 
 /* `pitch` is the distance between the rows of `to`, in elements. */
 void td_plane_load(const td_isa *isa, const td_plane *plane, td_block block, void *to,

@@ -11,6 +11,7 @@ typedef struct product_job {
     td_formula formula;
     const td_product *product;
     const td_stop *stop;
+    const td_plane *residual; /* an input of the epilogue that is as large as the output */
     td_panels panels;
     int64_t block_rows, block_depth, block_panels, row_blocks, column_blocks;
     bool fetch_weights;   /* they are not in the cache from the block before */
@@ -29,7 +30,7 @@ typedef struct stream {
     uintptr_t at, end;
 } stream;
 
-enum { WEIGHTS, INPUT, OUTPUT, RESIDUAL, STREAM_COUNT };
+enum { WEIGHTS, INPUT, STREAM_COUNT };
 
 typedef struct product_memory {
     stream streams[STREAM_COUNT];
@@ -139,20 +140,29 @@ static stream stream_of(const void *start, int64_t bytes) {
     return (stream){(uintptr_t)start, (uintptr_t)start + (uintptr_t)bytes};
 }
 
-/* The rows after a block, if they are nearly dense. */
-static stream rows_after(const td_plane *plane, int64_t row, td_block block) {
-    int64_t step = td_plane_step(plane), bytes = block.rows * step * plane->size;
-    if (!plane->data || plane->column_stride != 1 || step <= 0 || step > 2 * block.columns)
-        return (stream){0};
-    uintptr_t start = (uintptr_t)td_plane_at(plane, row, 0) + (uintptr_t)bytes;
-    return (stream){start, start + (uintptr_t)bytes};
+/* Where the epilogue will read or write a block, if its rows are distinct and dense. */
+static td_rows_ahead rows_ahead(const td_plane *plane, const td_block *block) {
+    if (!plane || !plane->data || plane->column_stride != 1 || td_plane_step(plane) <= 0)
+        return (td_rows_ahead){0};
+    return (td_rows_ahead){(uintptr_t)td_plane_at(plane, block->row, block->column),
+                           (uintptr_t)(td_plane_step(plane) * plane->size)};
+}
+
+static const td_plane *find_residual(const td_formula *formula) {
+    for (int i = 0; i < formula->expression.count; i++) {
+        const td_term *term = &formula->expression.terms[i];
+        if (term->kind != TD_TERM_INPUT || !(formula->passes >> i & 1))
+            continue;
+        const td_plane *input = &formula->inputs[term->arguments[0]];
+        if (input->column_stride == 1 && td_plane_step(input) > 0)
+            return input;
+    }
+    return NULL;
 }
 
 /* Guesses that the next block is the rows after this one. */
-static void plan_streams(const product_job *job, product_memory *memory, int64_t row,
-                         td_block block) {
+static void plan_streams(const product_job *job, product_memory *memory, td_block block) {
     const td_product *product = job->product;
-    const td_formula *formula = &job->formula;
     memset(memory->streams, 0, sizeof memory->streams);
     if (job->row_blocks == 1)
         return;
@@ -161,59 +171,53 @@ static void plan_streams(const product_job *job, product_memory *memory, int64_t
     uintptr_t start = (uintptr_t)product->input + (uintptr_t)last * sizeof(float);
     if (span > 0 && span <= 2 * block.rows * product->depth)
         memory->streams[INPUT] = (stream){start, start + (uintptr_t)span * sizeof(float)};
-    memory->streams[OUTPUT] = rows_after(&formula->output, row, block);
-    for (int i = 0; i < formula->expression.count && !memory->streams[RESIDUAL].end; i++) {
-        const td_term *term = &formula->expression.terms[i];
-        if (term->kind == TD_TERM_INPUT && formula->passes >> i & 1)
-            memory->streams[RESIDUAL] =
-                rows_after(&formula->inputs[term->arguments[0]], row, block);
-    }
 }
 
 static int64_t bytes_left(const stream *next) {
     return next->at < next->end ? (int64_t)(next->end - next->at) : 0;
 }
 
-/* The pace that fetches the next weights during one panel, and the other streams during the
+/* The pace that fetches the next weights during one panel, and the next input during the
  * `panels` that the block has left. Fetching any faster would hold up the tiles' own loads. */
 static uintptr_t choose_pace(const product_memory *memory, int64_t steps, int64_t panels) {
-    int64_t bytes = 0;
-    for (int i = WEIGHTS + 1; i < STREAM_COUNT; i++)
-        bytes += bytes_left(&memory->streams[i]);
-    bytes = bytes / panels + bytes_left(&memory->streams[WEIGHTS]);
-    return (uintptr_t)TD_MIN(TD_DIVIDE_UP(bytes, steps), TD_CACHE_LINE);
+    int64_t bytes =
+        bytes_left(&memory->streams[INPUT]) / panels + bytes_left(&memory->streams[WEIGHTS]);
+    return (uintptr_t)TD_MIN(TD_DIVIDE_UP(bytes, steps), TD_MAX_PACE);
 }
 
 /* `tile` comes with its panel, sums and sizes. */
-static void multiply_panel(const product_job *job, product_memory *memory, td_tile tile,
+static void multiply_panel(const product_job *job, product_memory *memory, td_tile *tile,
                            int64_t rows, int64_t panels) {
     const td_isa *isa = job->formula.isa;
-    int height = isa->tile_rows[TD_DIVIDE_UP((int)tile.columns, isa->lanes)];
-    float *sums = tile.out;
+    int height = isa->tile_rows[TD_DIVIDE_UP((int)tile->columns, isa->lanes)];
+    float *sums = tile->out;
     stream *next = memory->streams, *last = next + STREAM_COUNT - 1;
-    uintptr_t pace = choose_pace(memory, TD_DIVIDE_UP(rows, height) * tile.depth, panels);
-    int64_t each = (int64_t)pace * tile.depth;
+    uintptr_t pace = choose_pace(memory, TD_DIVIDE_UP(rows, height) * tile->depth, panels);
+    int64_t each = (int64_t)pace * tile->depth;
     for (const row_run *run = memory->runs; run < memory->runs + memory->run_count; run++) {
-        tile.offsets = run->copied ? memory->plain_steps : memory->steps;
-        for (int64_t r = run->first, end = r + run->count; r < end; r += tile.row_count) {
+        tile->offsets = run->copied ? memory->plain_steps : memory->steps;
+        for (int64_t r = run->first, end = r + run->count; r < end; r += tile->row_count) {
             while (next < last && !bytes_left(next))
                 next++;
-            tile.rows = memory->rows + r;
-            tile.out = sums + r * tile.columns;
-            tile.row_count = end - r;
-            tile.upcoming = (uintptr_t)tile.panel;
-            tile.pace = 0;
+            tile->rows = memory->rows + r;
+            tile->out = sums + r * tile->columns;
+            tile->row_count = end - r;
+            tile->upcoming = (uintptr_t)tile->panel;
+            tile->pace = 0;
             if (each && bytes_left(next)) {
                 int64_t tiles =
                     TD_MIN(TD_DIVIDE_UP(bytes_left(next), each), TD_DIVIDE_UP(end - r, height));
-                tile.row_count = TD_MIN(tiles * height, end - r);
-                tile.upcoming = next->at;
-                tile.pace = pace;
+                tile->row_count = TD_MIN(tiles * height, end - r);
+                tile->upcoming = next->at;
+                tile->pace = pace;
                 next->at += (uintptr_t)(tiles * each);
             }
-            (job->product->pairs ? isa->multiply_pairs : isa->multiply)(&tile);
+            (job->product->pairs ? isa->multiply_pairs : isa->multiply)(tile);
+            for (int i = 0; i < 2; i++)
+                tile->epilogue[i].at += (uintptr_t)tile->row_count * tile->epilogue[i].pitch;
         }
     }
+    tile->out = sums;
 }
 
 static void multiply_block(const product_job *job, product_memory *memory, td_evaluator *evaluator,
@@ -225,7 +229,7 @@ static void multiply_block(const product_job *job, product_memory *memory, td_ev
     int64_t out_row = block.row + group * product->group_rows, end = block.column + block.columns;
     td_plane_offsets(&product->origins, out_row, block.rows, memory->origins);
     find_runs(job, memory, block.row, block.rows);
-    plan_streams(job, memory, out_row, block);
+    plan_streams(job, memory, block);
     int64_t left =
         TD_DIVIDE_UP(product->depth, job->block_depth) * TD_DIVIDE_UP(block.columns, panels->width);
     for (int64_t from = 0; from < product->depth; from += job->block_depth) {
@@ -251,7 +255,11 @@ static void multiply_block(const product_job *job, product_memory *memory, td_ev
                        : packed + block.column * product->depth + (from + depth) * panels->width;
             if (job->fetch_weights)
                 memory->streams[WEIGHTS] = stream_of(next, depth * width * (int64_t)sizeof *next);
-            multiply_panel(job, memory, tile, block.rows, left--);
+            if (last) {
+                tile.epilogue[0] = rows_ahead(&job->formula.output, &part);
+                tile.epilogue[1] = rows_ahead(job->residual, &part);
+            }
+            multiply_panel(job, memory, &tile, block.rows, left--);
             if (last)
                 td_evaluate_out(evaluator, part, tile.out, sizeof(float));
         }
@@ -295,6 +303,7 @@ void td_product_run(td_cpu_context *context, const td_product *product,
     td_formula_compile(&job.formula, isa, epilogue);
     job.product = product;
     job.stop = context->stop;
+    job.residual = find_residual(&job.formula);
     job.panels = td_panels_for(isa, product->columns);
     job.block_depth = even_piece(product->depth, BLOCK_DEPTH, TD_MAX_LANES);
     int64_t most_rows = BLOCK_ROWS, most_panels = BLOCK_COLUMNS / job.panels.width;

@@ -190,7 +190,7 @@ static void multiply_points(const winograd_job *job, winograd_memory *memory, td
     td_tile tile = {memory->rows, memory->steps, job->packed + block.column * points * channels,
                     products,     block.rows,    channels,
                     block.columns};
-    tile.pace = TD_MIN(TD_DIVIDE_UP(width * sizeof(float), (size_t)tiles), TD_CACHE_LINE);
+    tile.pace = TD_MIN(TD_DIVIDE_UP(width * sizeof(float), (size_t)tiles), TD_MAX_PACE);
     for (int64_t point = 0; point < points; point++) {
         const float *patches = memory->work + point * odd_lines(block.rows * job->pitch);
         for (int64_t r = 0; r < block.rows; r++)

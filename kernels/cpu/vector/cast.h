@@ -35,9 +35,15 @@ INLINE ints saturate(floats x, float lowest, float highest) {
               at_most(at_least(choose(is_nan(x), splat(0), x), splat(lowest)), splat(highest)));
 }
 
+/* INT32_MAX is no float: the largest one below it is 127 less. */
+INLINE ints saturate_int32(floats x) {
+    return saturate(x, -0x1p31f, 0x1p31f - 128) | ((x >= 0x1p31f) & 127);
+}
+
 static bool cast_float32(td_dtype to, void *out, const void *in, int64_t count) {
     switch (to) {
     case TD_UINT8: CAST(floats, bytes, NARROW(saturate(x, 0, UINT8_MAX)));
+    case TD_INT32: CAST(floats, ints, saturate_int32(x));
     case TD_INT8: CAST(floats, bytes, NARROW(saturate(x, INT8_MIN, INT8_MAX)));
 #if LANES == 16
     case TD_FLOAT16: CAST(floats, shorts, _mm512_cvtps_ph(x, _MM_FROUND_TO_NEAREST_INT));

@@ -106,6 +106,15 @@ static bool apply_own(td_elementwise operation, float *out, const float *a, cons
     }
 }
 
+static bool apply_int32(td_elementwise operation, float *out, const float *a, const float *b,
+                        int64_t count) {
+    switch (operation) {
+    case TD_ADD: EACH_PAIR((floats)((words)x + (words)y));
+    case TD_SUBTRACT: EACH_PAIR((floats)((words)x - (words)y));
+    default: return false;
+    }
+}
+
 /* Both types are moved as `count` words. */
 #define EACH_VECTOR(expression)                                                                    \
     for (int64_t i = 0; i < count; i += LANES) {                                                   \
@@ -144,6 +153,8 @@ static bool apply_sleef(td_elementwise operation, bool wide, float *out, const f
 
 static bool apply(td_elementwise operation, td_dtype dtype, void *out, const void *a, const void *b,
                   int64_t count) {
+    if (dtype == TD_INT32)
+        return apply_int32(operation, out, a, b, count);
     bool wide = dtype == TD_FLOAT64;
     return (!wide && apply_own(operation, out, a, b, count)) ||
            apply_sleef(operation, wide, out, a, b, wide ? 2 * count : count);

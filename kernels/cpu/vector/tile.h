@@ -63,21 +63,32 @@ INLINE floats add_product(floats sum, const float *value, floats weights, arithm
 #endif
 }
 
+INLINE void multiply_step(tile_sums sums, const float *const *rows, int64_t offset,
+                          const float *panel, int height, int vectors, arithmetic kind) {
+    floats weights[PANEL_VECTORS];
+    EACH_COLUMN weights[v] = load(panel + v * LANES);
+    EACH_ROW EACH_COLUMN sums[r][v] = add_product(sums[r][v], rows[r] + offset, weights[v], kind);
+}
+
 INLINE void multiply_rows(const td_tile *tile, int64_t first, uintptr_t *upcoming, int height,
                           int vectors, arithmetic kind) {
     tile_sums sums;
     const float *rows[ROWS_1], *panel = tile->panel;
     float *out = tile->out + first * tile->columns;
+    for (const td_rows_ahead *next = tile->epilogue; next < tile->epilogue + 2 && next->at; next++)
+        for (int64_t r = first; r < first + height; r++)
+            UNROLLED for (size_t at = 0; at < vectors * sizeof(floats); at += TD_CACHE_LINE)
+                prefetch(next->at + (uintptr_t)r * next->pitch + at);
     EACH_ROW rows[r] = tile->rows[first + r];
     start_sums(sums, height, vectors, out, tile->columns, tile->accumulate);
-    const int64_t *offset = tile->offsets, *end = offset + tile->depth;
-    for (; offset < end; offset++, panel += vectors * LANES, *upcoming += tile->pace) {
-        floats weights[PANEL_VECTORS];
-        EACH_COLUMN weights[v] = load(panel + v * LANES);
+    const int64_t *offset = tile->offsets, *end = offset + (tile->depth & ~1);
+    for (; offset < end; offset += 2, panel += 2 * vectors * LANES, *upcoming += 2 * tile->pace) {
         prefetch(*upcoming);
-        EACH_ROW EACH_COLUMN sums[r][v] =
-            add_product(sums[r][v], rows[r] + *offset, weights[v], kind);
+        multiply_step(sums, rows, offset[0], panel, height, vectors, kind);
+        multiply_step(sums, rows, offset[1], panel + vectors * LANES, height, vectors, kind);
     }
+    if (tile->depth & 1)
+        multiply_step(sums, rows, *offset, panel, height, vectors, kind);
     store_sums(sums, height, vectors, out, tile->columns);
 }
 

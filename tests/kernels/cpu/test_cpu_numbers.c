@@ -98,16 +98,24 @@ static void floats_saturate_as_integers(void **state) {
     int64_t out[5], wanted[] = {0, INT64_MAX, INT64_MIN, INT64_MAX, -2};
     compute(devices[0], (td_term){TD_TERM_CAST, 0, TD_INT64}, TD_FLOAT32, 5, out, in, in);
     assert_memory_equal(out, wanted, sizeof out);
+    static const float edges[] = {NAN, INFINITY, -1e30f, 0x1p31f, 0x1p31f - 128, -2.9f};
+    for (int d = 0; d < device_count; d++) {
+        int32_t got[6], exact[] = {0, INT32_MAX, INT32_MIN, INT32_MAX, INT32_MAX - 127, -2};
+        compute(devices[d], (td_term){TD_TERM_CAST, 0, TD_INT32}, TD_FLOAT32, 6, got, edges, edges);
+        assert_memory_equal(got, exact, sizeof got);
+    }
 }
 
 static void quantising_is_exact_on_every_instruction_set(void **state) {
     (void)state;
-    static const float in[] = {NAN, INFINITY, -1e30f, -0.4f, 0.5f, 1.5f, 2.5f, -2.9f, 127.5f, -128.9f,
-                               255.9f, 256, 0x1p23f - 0.5f, 0x1p23f + 1, 0.49999997f, 200, -77};
+    static const float in[] = {
+        NAN,     INFINITY, -1e30f, -0.4f,          0.5f,        1.5f,        2.5f, -2.9f, 127.5f,
+        -128.9f, 255.9f,   256,    0x1p23f - 0.5f, 0x1p23f + 1, 0.49999997f, 200,  -77};
     enum { COUNT = TD_COUNT_OF(in) };
     for (int d = 0; d < device_count; d += 2) {
         float out[COUNT];
-        compute(devices[d], (td_term){TD_TERM_APPLY, TD_ROUND, TD_FLOAT32}, TD_FLOAT32, COUNT, out, in, in);
+        compute(devices[d], (td_term){TD_TERM_APPLY, TD_ROUND, TD_FLOAT32}, TD_FLOAT32, COUNT, out,
+                in, in);
         assert_true(isnan(out[0]));
         for (int i = 1; i < COUNT; i++)
             assert_true(out[i] == rintf(in[i]) && !signbit(out[i]) == !signbit(in[i]));
@@ -116,9 +124,12 @@ static void quantising_is_exact_on_every_instruction_set(void **state) {
             float lowest = is_signed ? INT8_MIN : 0;
             uint8_t narrow[COUNT];
             int32_t wide[COUNT];
-            compute(devices[d], (td_term){TD_TERM_CAST, 0, dtype}, TD_FLOAT32, COUNT, narrow, in, in);
-            compute(devices[d], (td_term){TD_TERM_CAST, 0, TD_FLOAT32}, dtype, COUNT, out, narrow, narrow);
-            compute(devices[d], (td_term){TD_TERM_CAST, 0, TD_INT32}, dtype, COUNT, wide, narrow, narrow);
+            compute(devices[d], (td_term){TD_TERM_CAST, 0, dtype}, TD_FLOAT32, COUNT, narrow, in,
+                    in);
+            compute(devices[d], (td_term){TD_TERM_CAST, 0, TD_FLOAT32}, dtype, COUNT, out, narrow,
+                    narrow);
+            compute(devices[d], (td_term){TD_TERM_CAST, 0, TD_INT32}, dtype, COUNT, wide, narrow,
+                    narrow);
             for (int i = 0; i < COUNT; i++) {
                 float wanted = i ? truncf(fminf(fmaxf(in[i], lowest), lowest + 255)) : 0;
                 assert_true(out[i] == wanted && wide[i] == (int32_t)wanted);
