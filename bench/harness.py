@@ -1,6 +1,7 @@
 """Times contestants fairly: each in its own process, taking turns, with its results checked."""
 
 import contextlib
+import math
 import multiprocessing
 import os
 import signal
@@ -14,6 +15,9 @@ from typing import Any
 THREADS = 2
 TURNS = 7
 TURN_SECONDS = 0.3
+# Slow contests get fewer turns.
+LEAST_TURNS = 3
+CONTEST_SECONDS = 8
 # Long enough for worker threads to stop spinning, where they cannot be stopped outright.
 SETTLE_SECONDS = 0.05
 
@@ -23,11 +27,21 @@ class Entry:
     """What a contestant does. `audit` runs after the timing, and lists rules that were broken.
 
     If what `run` gives stays on a device, `fetch` turns it into a result to check, untimed.
+    If `memory` gives a peak, in bytes, ours must be at most the peers'.
     """
 
     run: Callable[[], Any]
     audit: Callable[[], Sequence[str]] = tuple
     fetch: Callable[[Any], Any] = lambda result: result
+    memory: Callable[[], int] | None = None
+
+
+@dataclass(frozen=True)
+class League:
+    """A target for the geometric mean of several contests' ratios."""
+
+    name: str
+    least_mean: float
 
 
 @dataclass(frozen=True)
@@ -39,6 +53,8 @@ class Contest:
     peers: dict[str, Callable[[], Entry]]
     check: Callable[[Any, Any], None]  # raises AssertionError unless our result is the peer's
     least_ratio: float  # of the fastest peer's time to ours
+    unranked: tuple[str, ...] = ()  # peers that are reported, but set no target
+    league: League | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +73,7 @@ class Outcome:
     peers: dict[str, Timing]
     ratio: float
     failures: list[str]
+    peak_bytes: dict[str, int]
 
 
 @dataclass(frozen=True)
@@ -82,14 +99,13 @@ class Trial:
 
 
 def take_turn(entry: Entry) -> list[float]:
-    entry.run()  # The others have had the caches.
     times: list[float] = []
-    end = time.perf_counter() + TURN_SECONDS
-    while len(times) < 2 or time.perf_counter() < end:
+    while not times or sum(times) < TURN_SECONDS:
         start = time.perf_counter()
         entry.run()
         times.append(time.perf_counter() - start)
-    return times
+    # The others have had the caches, which matters unless one run fills the turn.
+    return times[1:] or times
 
 
 def serve(prepare: Callable[[], Entry], pipe: Connection) -> None:
@@ -103,6 +119,10 @@ def serve(prepare: Callable[[], Entry], pipe: Connection) -> None:
 
 def audit(entry: Entry) -> Sequence[str]:
     return entry.audit()
+
+
+def peak_memory(entry: Entry) -> int:
+    return entry.memory() if entry.memory else 0
 
 
 class Contestant:
@@ -145,19 +165,27 @@ def hold(contest: Contest) -> Outcome:
     with contextlib.ExitStack() as stack:
         everyone = [stack.enter_context(start(p)) for p in (contest.ours, *contest.peers.values())]
         times: list[list[float]] = [[] for _ in everyone]
-        for _ in range(TURNS):
+        end = time.perf_counter() + CONTEST_SECONDS
+        for turn in range(TURNS):
+            if turn >= LEAST_TURNS and time.perf_counter() > end:
+                break
             for contestant, record in zip(everyone, times, strict=True):
                 record += contestant.ask(take_turn)
+        names = ["tensord", *contest.peers]
+        peaks = {n: b for n, each in zip(names, everyone, strict=True) if (b := each.ask(peak_memory))}
         failures = [failure for each in everyone for failure in each.ask(audit)]
     for name, peer in zip(contest.peers, everyone[1:], strict=True):
         try:
             contest.check(everyone[0].result, peer.result)
         except AssertionError as error:
             failures.append(f"the result differs from that of {name}: {error}")
-    ours, *peers = (Timing(*statistics.quantiles(record)) for record in times)
-    ratio = min(peer.median for peer in peers) / ours.median
+    timings = {n: Timing(*statistics.quantiles(t)) for n, t in zip(names, times, strict=True)}
+    ours = timings.pop("tensord")
+    ranked = [name for name in contest.peers if name not in contest.unranked]
+    ratio = min(timings[name].median for name in ranked) / ours.median
+    for name in ranked:
+        if peaks.get("tensord", 0) > peaks.get(name, math.inf):
+            failures.append(f"the peak memory is above that of {name}")
     if ratio < contest.least_ratio:
         failures.append(f"the ratio is {ratio:.2f}, and must reach {contest.least_ratio:.2f}")
-    return Outcome(
-        contest.name, ours, dict(zip(contest.peers, peers, strict=True)), ratio, failures
-    )
+    return Outcome(contest.name, ours, timings, ratio, failures, peaks)

@@ -13,7 +13,7 @@ import sys
 from pathlib import Path
 
 import contests
-from harness import THREADS, Contest, Figure, Outcome, Timing, Trial, hold
+from harness import THREADS, Contest, Figure, League, Outcome, Timing, Trial, hold
 
 
 def find_events() -> dict[str, Contest | Trial]:
@@ -53,11 +53,28 @@ def hold_contests(chosen: list[Contest]) -> list[Outcome]:
         outcomes.append(outcome)
         peers = "".join(f" {spell(timing):<31} {name}" for name, timing in outcome.peers.items())
         print(f"{outcome.name:<24}{outcome.ratio:6.2f} {spell(outcome.ours):<31}{peers}")
+        if outcome.peak_bytes:
+            peaks = (f"{name} {size / 2**20:.0f}" for name, size in outcome.peak_bytes.items())
+            print(f"  peak MiB: {', '.join(peaks)}")
         print(
             *(f"  FAILED: {failure}\n" for failure in outcome.failures), sep="", end="", flush=True
         )
-    print(f"{'geometric mean':<24}{statistics.geometric_mean(o.ratio for o in outcomes):6.2f}")
     return outcomes
+
+
+def judge_leagues(held: list[Contest], outcomes: list[Outcome]) -> dict[str, bool]:
+    """Whether each league reached its mean, over those of its contests that were held."""
+    ratios: dict[League, list[float]] = {}
+    for contest, outcome in zip(held, outcomes, strict=True):
+        if contest.league:
+            ratios.setdefault(contest.league, []).append(outcome.ratio)
+    reached = {}
+    for league, values in ratios.items():
+        mean = statistics.geometric_mean(values)
+        reached[league.name] = mean >= league.least_mean
+        verdict = "" if reached[league.name] else f"  FAILED: it must reach {league.least_mean:.2f}"
+        print(f"{league.name:<24}{mean:6.2f} is the geometric mean of {len(values)}{verdict}")
+    return reached
 
 
 def run_trial(trial: Trial, seconds: float) -> list[Figure]:
@@ -90,12 +107,13 @@ def main() -> int:
         print(f"{key:<11} {value}")
     held = [event for event in chosen if isinstance(event, Contest)]
     outcomes = hold_contests(held) if held else []
+    leagues = judge_leagues(held, outcomes)
     trials = {t.name: run_trial(t, arguments.seconds) for t in chosen if isinstance(t, Trial)}
     if arguments.json:
-        figures = {"machine": machine, "contests": outcomes, "trials": trials}
+        figures = {"machine": machine, "contests": outcomes, "leagues": leagues, "trials": trials}
         arguments.json.write_text(json.dumps(figures, indent=2, default=dataclasses.asdict) + "\n")
     missed = any(figure.missed for figures in trials.values() for figure in figures)
-    return int(missed or any(outcome.failures for outcome in outcomes))
+    return int(missed or not all(leagues.values()) or any(outcome.failures for outcome in outcomes))
 
 
 if __name__ == "__main__":
