@@ -172,7 +172,9 @@ def hold(contest: Contest) -> Outcome:
             for contestant, record in zip(everyone, times, strict=True):
                 record += contestant.ask(take_turn)
         names = ["tensord", *contest.peers]
-        peaks = {n: b for n, each in zip(names, everyone, strict=True) if (b := each.ask(peak_memory))}
+        peaks = {
+            n: b for n, each in zip(names, everyone, strict=True) if (b := each.ask(peak_memory))
+        }
         failures = [failure for each in everyone for failure in each.ask(audit)]
     for name, peer in zip(contest.peers, everyone[1:], strict=True):
         try:

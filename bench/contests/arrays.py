@@ -15,7 +15,7 @@ LAYER = (16, 384, 1536)
 REPEATS = 200
 CHAIN_LENGTH = 2**24
 
-Stack = td.Tensor[td.float32, 3]
+Stack: Any = td.Tensor[td.float32, 3]  # type: ignore[misc]
 
 # Each contestant's process inherits these, and reads them as it loads its libraries.
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["NUMEXPR_NUM_THREADS"] = str(THREADS)

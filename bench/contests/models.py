@@ -118,7 +118,10 @@ CONTESTS = [
     Contest(
         f"{model.name} {'x'.join(map(str, (batch, *model.shape)))}",
         partial(tensord, model, batch),
-        {"ONNX Runtime": partial(onnx_runtime, model, batch), "OpenVINO": partial(open_vino, model, batch)},
+        {
+            "ONNX Runtime": partial(onnx_runtime, model, batch),
+            "OpenVINO": partial(open_vino, model, batch),
+        },
         model.check,
         least_ratio=0.85,
         unranked=("OpenVINO",),

@@ -203,7 +203,7 @@ UNSIGNED_LOOPS(uint32_loops, uint32_t)
 UNSIGNED_LOOPS(uint64_loops, uint64_t)
 SIGNED_LOOPS(int8_loops, int8_t, uint8_loops)
 SIGNED_LOOPS(int16_loops, int16_t, uint16_loops)
-SIGNED_LOOPS(int32_loops, int32_t, uint32_loops)
+SIGNED_LOOPS(int32_loops, int32_t, uint32_loops) /* NOLINT(clang-analyzer-core.NullDereference) */
 SIGNED_LOOPS(int64_loops, int64_t, uint64_loops)
 FLOAT_LOOPS(float32_loops, float32_floor_division, float)
 FLOAT_LOOPS(float64_loops, float64_floor_division, double)

@@ -4,6 +4,7 @@
 
 #include "kernels/cpu/vector/simd.h"
 
+/* NOLINTNEXTLINE(bugprone-macro-parentheses) */
 #define UP_TO(index, count) UNROLLED for (int64_t index = 0; index < (count); index++)
 
 /* In place. Each result takes its coefficients from the polynomial whose
