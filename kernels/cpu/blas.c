@@ -2,6 +2,8 @@
  * before main, in every program, and they would spin against ours. */
 #include "kernels/cpu/blas.h"
 
+#include "kernels/cpu/lapack.h"
+
 #include <cblas.h>
 #include <dlfcn.h>
 #include <pthread.h>
@@ -17,6 +19,8 @@ static struct {
     const char *core;
     char failure[256];
 } blas;
+
+td_lapack_routines td_lapack;
 
 /* OpenBLAS counts the cores that the loading thread may use. The other way to tell it, through the
  * environment, is not safe once there are threads. */
@@ -55,6 +59,17 @@ static void load(void) {
     blas.zgemm = find(library, "cblas_zgemm");
     blas.sgemv = find(library, "cblas_sgemv");
     blas.dgemv = find(library, "cblas_dgemv");
+    td_lapack = (td_lapack_routines){
+        .getrf = {find(library, "dgetrf_"), find(library, "zgetrf_")},
+        .getrs = {find(library, "dgetrs_"), find(library, "zgetrs_")},
+        .potrf = {find(library, "dpotrf_"), find(library, "zpotrf_")},
+        .geqrf = {find(library, "dgeqrf_"), find(library, "zgeqrf_")},
+        .orgqr = {find(library, "dorgqr_"), find(library, "zungqr_")},
+        .dsyevd = find(library, "dsyevd_"),
+        .zheevd = find(library, "zheevd_"),
+        .dgesdd = find(library, "dgesdd_"),
+        .zgesdd = find(library, "zgesdd_"),
+    };
     __typeof__(openblas_set_num_threads) *set_threads = find(library, "openblas_set_num_threads");
     __typeof__(openblas_get_corename) *core_name = find(library, "openblas_get_corename");
     if (!set_threads || !core_name)

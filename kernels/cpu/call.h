@@ -39,7 +39,7 @@ typedef struct td_cpu_context {
 typedef td_status td_cpu_primitive(td_cpu_context *context, const td_cpu_call *call);
 td_cpu_primitive td_cpu_map, td_cpu_reduce, td_cpu_scan, td_cpu_gather, td_cpu_scatter,
     td_cpu_argsort, td_cpu_matmul, td_cpu_convolve, td_cpu_pool, td_cpu_softmax, td_cpu_normalize,
-    td_cpu_attention;
+    td_cpu_attention, td_cpu_fourier, td_cpu_linalg;
 
 /* Runs any primitive, then releases the temporaries that it made. */
 td_cpu_primitive td_cpu_dispatch;

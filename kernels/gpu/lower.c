@@ -16,7 +16,10 @@ void td_lower_command(td_lowering *lowering, const td_command *command) {
         [TD_POOL] = td_lower_window,     [TD_SOFTMAX] = td_lower_rows,
         [TD_NORMALIZE] = td_lower_rows,  [TD_ATTENTION] = td_lower_attention,
     };
-    lowerings[command->primitive](lowering, command);
+    if (lowerings[command->primitive])
+        lowerings[command->primitive](lowering, command);
+    else
+        lowering->declined = "only the cpu has factorisations and Fourier transforms";
 }
 
 void td_lower_begin(const td_lowering *lowering, const td_command *command, uint32_t group,

@@ -9,6 +9,8 @@ const char *td_primitive_name(td_primitive primitive) {
         [TD_GATHER] = "gather",   [TD_SCATTER] = "scatter",     [TD_ARGSORT] = "argsort",
         [TD_MATMUL] = "matmul",   [TD_CONVOLVE] = "conv",       [TD_POOL] = "pool",
         [TD_SOFTMAX] = "softmax", [TD_NORMALIZE] = "normalize", [TD_ATTENTION] = "attention",
+        [TD_FOURIER] = "fft", [TD_INVERSE_FOURIER] = "ifft", [TD_SOLVE] = "solve",
+        [TD_CHOLESKY] = "cholesky", [TD_PIVOTS] = "pivots", [TD_QR] = "qr", [TD_EIGH] = "eigh", [TD_SVD] = "svd",
     };
     return names[primitive];
 }
@@ -18,6 +20,15 @@ static double distinct_bytes(const td_access *access) {
     for (int axis = 0; axis < access->view.rank; axis++)
         bytes *= access->view.strides[axis] ? (double)access->view.shape[axis] : 1;
     return bytes;
+}
+
+double td_lapack_products(td_primitive primitive, const td_view *input, const td_view *output) {
+    const int64_t *in = &input->shape[input->rank - 2], *out = &output->shape[output->rank - 2];
+    double outputs = (double)td_view_count(output), side = fmin((double)in[0], (double)in[1]);
+    double matrices = outputs / (double)out[0] / (double)out[1];
+    double slowness = primitive == TD_EIGH || primitive == TD_SVD ? 32 : 4;
+    /* The constants are for small matrices, where calls and copies are what costs. */
+    return slowness * (((double)td_view_count(input) + outputs) * (side + 64) + matrices * 1024);
 }
 
 td_work td_command_work(const td_command *command) {
@@ -45,6 +56,13 @@ td_work td_command_work(const td_command *command) {
         break;
     case TD_ARGSORT: /* each round of a merge sort moves everything */
         work.bytes *= log2((double)first->shape[first->rank - 1] + 1);
+        break;
+    case TD_FOURIER:
+    case TD_INVERSE_FOURIER:
+        work.operations = 16 * outputs * log2((double)first->shape[first->rank - 1] + 1);
+        break;
+    case TD_SOLVE ... TD_SVD:
+        work.operations = td_lapack_products(command->primitive, first, &command->output.view) / 2;
         break;
     default: work.operations += 8 * outputs; break;
     }

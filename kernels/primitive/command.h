@@ -104,8 +104,25 @@ typedef enum td_primitive {
      * `causal`, row i sees keys 0 to i. A row that sees no key, or only -inf, gives zeros. Memory
      * is linear in m and n. */
     TD_ATTENTION,
+    /* Only the cpu has the rest, which take float32, float64 and the complex types.
+     *
+     * output[k] = the sum of inputs[0][j] * exp(-2 pi i j k / n) along the last axis. The output is
+     * complex. The inverse has the opposite sign, and does not divide by n either. */
+    TD_FOURIER,
+    TD_INVERSE_FOURIER,
+    /* These take a stack of matrices (.., m, n), and give what their instructions do. The output's
+     * shape says which results are wanted. A matrix that has none makes the run trap. */
+    TD_SOLVE,
+    TD_CHOLESKY,
+    TD_PIVOTS, /* whose output is (.., n, 1) */
+    TD_QR,
+    TD_EIGH,
+    TD_SVD,
     TD_PRIMITIVE_COUNT
 } td_primitive;
+
+/* LAPACK counts its workspace in 32 bits, which bounds each matrix, and a third of each result. */
+enum { TD_LAPACK_SIDE = 1 << 24, TD_LAPACK_ELEMENTS = 1 << 28 };
 
 /* For each spatial axis. The output's shape says how many windows there are. Pads are never
  * negative. */
@@ -144,6 +161,9 @@ typedef struct td_work {
 } td_work;
 
 td_work td_command_work(const td_command *command);
+
+/* For TD_SOLVE to TD_SVD: how many products of a matmul take about as long. */
+double td_lapack_products(td_primitive primitive, const td_view *input, const td_view *output);
 
 /* How many earlier terms this one reads. */
 int td_term_arity(const td_term *term);

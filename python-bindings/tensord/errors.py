@@ -5,6 +5,8 @@ import concurrent.futures
 import functools
 from typing import TypeGuard
 
+import numpy as np
+
 
 class Error(Exception):
     """The base of all of tensord's exceptions."""
@@ -64,6 +66,10 @@ class AssertionTrap(Trap, AssertionError):
     """An assertion failed."""
 
 
+class LinAlgError(Trap, np.linalg.LinAlgError):
+    """A matrix is singular or not positive definite, or its factorisation does not converge."""
+
+
 class Reverted(Error):
     """A function gave up, and its changes to state were undone."""
 
@@ -119,6 +125,7 @@ _FAULTS: dict[str, type[Error]] = {
     "index": IndexTrap,
     "value": ValueTrap,
     "assertion": AssertionTrap,
+    "linalg": LinAlgError,
 }
 
 

@@ -34,6 +34,7 @@ static const char *const fault_names[TD_FAULT_COUNT] = {
     [TD_FAULT_INDEX] = "index",
     [TD_FAULT_VALUE] = "value",
     [TD_FAULT_ASSERTION] = "assertion",
+    [TD_FAULT_LINALG] = "linalg",
 };
 
 const char *td_status_name(td_status status) {

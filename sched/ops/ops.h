@@ -91,6 +91,9 @@ bool td_recognize_attention(td_recorder *r, td_edge weights, td_edge values, td_
 /* By sum, prod, max, min, argmax or argmin. The reduced axes stay, with size 1. */
 td_edge td_reduce(td_recorder *r, td_reduction reduction, td_edge x, unsigned axes);
 
+/* Records a primitive that works on the last axis, so that it works on this one of x. */
+td_edge td_along_axis(td_recorder *r, td_recipe recipe, td_dtype dtype, td_edge x, int64_t given);
+
 /* Fails unless the reduction is sum, prod, max or min, and is defined for the type. */
 bool td_check_combines(td_recorder *r, td_reduction reduction, td_dtype dtype);
 
@@ -110,7 +113,7 @@ td_tensor_handler td_tensor_new, td_tensor_full, td_tensor_from_slice, td_tensor
     td_tensor_random;
 /* views.c */
 td_tensor_handler td_tensor_reshape, td_tensor_transpose, td_tensor_slice, td_tensor_select,
-    td_tensor_broadcast, td_tensor_squeeze, td_tensor_unsqueeze, td_tensor_windows;
+    td_tensor_broadcast, td_tensor_squeeze, td_tensor_unsqueeze, td_tensor_windows, td_tensor_strict_reshape;
 /* elementwise.c */
 td_tensor_handler td_tensor_binop, td_tensor_unop, td_tensor_where, td_tensor_cast,
     td_tensor_bitcast, td_tensor_copy;
@@ -122,6 +125,8 @@ td_tensor_handler td_tensor_reduce, td_tensor_scan, td_tensor_argsort, td_tensor
     td_tensor_log_softmax, td_tensor_layer_norm, td_tensor_rms_norm, td_tensor_batch_norm;
 /* products.c */
 td_tensor_handler td_tensor_matmul;
+/* linalg.c */
+td_tensor_handler td_tensor_solve, td_tensor_cholesky, td_tensor_pivots, td_tensor_qr, td_tensor_eigh, td_tensor_svd, td_tensor_fourier;
 /* einsum.c */
 td_tensor_handler td_tensor_einsum;
 /* attention.c */

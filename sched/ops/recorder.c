@@ -196,6 +196,11 @@ static void charge(td_recorder *r, const td_recipe *recipe) {
         for (int axis = 0; axis < first->rank - 2; axis++)
             outputs *= (double)recipe->settings.window.size[axis];
         break;
+    case TD_SOLVE ... TD_SVD:
+        products = td_lapack_products(recipe->primitive, first, &recipe->target);
+        break;
+    case TD_FOURIER:
+    case TD_INVERSE_FOURIER:
     case TD_ARGSORT:
         outputs *= log2((double)first->shape[first->rank - 1] + 1) * TD_ELEMENTS_PER_UNIT;
         break;

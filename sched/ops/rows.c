@@ -100,7 +100,7 @@ td_edge td_tensor_reduce(td_recorder *r, td_operands operands) {
 }
 
 /* These primitives work on the last axis, so they see the tensor and the result with it there. */
-static td_edge along_axis(td_recorder *r, td_recipe recipe, td_dtype dtype, td_edge x,
+td_edge td_along_axis(td_recorder *r, td_recipe recipe, td_dtype dtype, td_edge x,
                           int64_t given) {
     int axis;
     if (!td_check_axis(r, given, x.view.rank, &axis))
@@ -114,20 +114,20 @@ td_edge td_tensor_scan(td_recorder *r, td_operands operands) {
     td_recipe recipe = {TD_SCAN, .settings.reduction = (td_reduction)operands[0].value.i};
     td_edge x = td_operand_edge(&operands[1]);
     td_check_combines(r, recipe.settings.reduction, x.dtype);
-    return along_axis(r, recipe, x.dtype, x, operands[2].value.i);
+    return td_along_axis(r, recipe, x.dtype, x, operands[2].value.i);
 }
 
 td_edge td_tensor_argsort(td_recorder *r, td_operands operands) {
     td_edge x = td_operand_edge(&operands[0]);
     td_check_class(r, x.dtype, TD_CLASS_ORDERED);
-    return along_axis(r, (td_recipe){TD_ARGSORT, .settings.descending = operands[2].value.i},
+    return td_along_axis(r, (td_recipe){TD_ARGSORT, .settings.descending = operands[2].value.i},
                       TD_INT64, x, operands[1].value.i);
 }
 
 static td_edge softmax(td_recorder *r, td_operands operands, bool logarithm) {
     td_edge x = td_operand_edge(&operands[0]);
     td_check_class(r, x.dtype, TD_CLASS_FLOAT);
-    return along_axis(r, (td_recipe){TD_SOFTMAX, .settings.logarithm = logarithm}, x.dtype, x,
+    return td_along_axis(r, (td_recipe){TD_SOFTMAX, .settings.logarithm = logarithm}, x.dtype, x,
                       operands[1].value.i);
 }
 

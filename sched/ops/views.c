@@ -99,6 +99,14 @@ td_edge td_tensor_reshape(td_recorder *r, td_operands operands) {
     return td_reshape(r, x, &shape);
 }
 
+td_edge td_tensor_strict_reshape(td_recorder *r, td_operands operands) {
+    td_edge x = td_operand_edge(&operands[0]), result = td_tensor_reshape(r, operands);
+    if (!td_failed(r) && result.node != x.node && td_view_count(&x.view) > 0)
+        return td_fault_in(r, TD_FAULT_VALUE, "this view of shape %s needs a copy to become %s",
+                           TD_SHAPE_OF(x), TD_SHAPE_OF(result));
+    return result;
+}
+
 td_edge td_tensor_transpose(td_recorder *r, td_operands operands) {
     td_edge x = td_operand_edge(&operands[0]);
     size_t given = operands[1].value.list->count;

@@ -19,6 +19,7 @@ static instruction instruction_for(td_opcode opcode) {
     case TD_OP_TENSOR_IOTA: return (instruction){"arange", td_tensor_iota};
     case TD_OP_TENSOR_RANDOM: return (instruction){"random", td_tensor_random};
     case TD_OP_TENSOR_RESHAPE: return (instruction){"reshape", td_tensor_reshape, true};
+    case TD_OP_TENSOR_VIEW: return (instruction){"reshape", td_tensor_strict_reshape, true};
     case TD_OP_TENSOR_TRANSPOSE: return (instruction){"transpose", td_tensor_transpose, true};
     case TD_OP_TENSOR_SLICE: return (instruction){"slice", td_tensor_slice, true};
     case TD_OP_TENSOR_SELECT: return (instruction){"index", td_tensor_select, true};
@@ -54,6 +55,13 @@ static instruction instruction_for(td_opcode opcode) {
     case TD_OP_TENSOR_FLASH_ATTENTION:
         return (instruction){"flash_attention", td_tensor_flash_attention};
     case TD_OP_TENSOR_EINSUM: return (instruction){"einsum", td_tensor_einsum};
+    case TD_OP_TENSOR_SOLVE: return (instruction){"solve", td_tensor_solve};
+    case TD_OP_TENSOR_CHOLESKY: return (instruction){"cholesky", td_tensor_cholesky};
+    case TD_OP_TENSOR_PIVOTS: return (instruction){"pivots", td_tensor_pivots};
+    case TD_OP_TENSOR_QR: return (instruction){"qr", td_tensor_qr};
+    case TD_OP_TENSOR_EIGH: return (instruction){"eigh", td_tensor_eigh};
+    case TD_OP_TENSOR_SVD: return (instruction){"svd", td_tensor_svd};
+    case TD_OP_TENSOR_FOURIER: return (instruction){"fft", td_tensor_fourier};
     case TD_OP_TENSOR_ASSIGN: return (instruction){"assign", td_assign};
     default: return (instruction){0};
     }

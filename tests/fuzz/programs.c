@@ -26,6 +26,10 @@ static const char *const tensor_programs[][2] = {
     {ONE(MATRIX), "TensorArgsort z, x, 0, false\nTensorScatter x, sum, x, z, x, 0"},
     {ONE(MATRIX), "TensorFromSlice z, int64, [4, -1, 0]\nTensorTake x, x, z, 1"},
     {ONE(MATRIX), "TensorScan x, sum, x, 0\nTensorReduce x, argmax, x, [1], true"},
+    {ONE(MATRIX), "TensorQr x, x, true\nTensorSvd x, x, true, false\nTensorView x, x, [-1]"},
+    {ONE(MATRIX), "TensorFourier x, x, 0, false\nTensorFourier x, x, 1, true"},
+    {ONE(MATRIX), "TensorTranspose z, x, []\nTensorMatmul z, x, z\nTensorEigh x, z, true\n"
+                  "TensorPivots x, z\nTensorCholesky x, z\nTensorSolve x, z, x"},
     {ONE(MATRIX), "TensorReduce z, max, x, [], false\nTensorItem f, z\nTensorBinop x, add, x, f"},
     {ONE(MATRIX), "TensorSoftmax x, x, 1\nTensorLogSoftmax x, x, 0"},
     {ONE(MATRIX), "TensorRmsNorm x, x, 2.0, 0, 1e-5"},

@@ -4,6 +4,7 @@ import pickle
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import tensord as td
@@ -17,6 +18,7 @@ FAULTS = {
     "index": IndexError,
     "value": ValueError,
     "assertion": AssertionError,
+    "linalg": np.linalg.LinAlgError,
 }
 
 
