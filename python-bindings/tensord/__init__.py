@@ -22,6 +22,7 @@ from tensord.errors import (
     InvalidArgument,
     IoError,
     LimitExceeded,
+    LinAlgError,
     NotFound,
     PermissionDenied,
     ProtocolError,
@@ -35,7 +36,12 @@ from tensord.errors import (
 from tensord.namespace import *  # noqa: F403
 
 if TYPE_CHECKING:
+    from tensord import fft as fft
     from tensord import gpu as gpu
+    from tensord import linalg as linalg
+    from tensord import random as random
+    from tensord._files import load as load
+    from tensord._files import save as save
     from tensord import nn as nn
     from tensord._native_kernel import native_kernel as native_kernel
     from tensord.compiler.decorators import function as function
@@ -44,13 +50,15 @@ if TYPE_CHECKING:
     from tensord.compiler.hints import Tensor as Tensor
     from tensord.gpu import *  # noqa: F403
 
-# The compiler is imported on first use.
-_COMPILER = {
+# These are imported on first use.
+_HOMES = {
     "Tensor": "tensord.compiler.hints",
     "compile": "tensord.compiler.export",
     "function": "tensord.compiler.decorators",
     "kernel": "tensord.compiler.decorators",
+    "load": "tensord._files",
     "native_kernel": "tensord._native_kernel",
+    "save": "tensord._files",
 }
 _IN_KERNELS = ("atomic_", "barrier", "global_", "group_", "local_", "shared")
 
@@ -74,12 +82,12 @@ complex128 = _dtypes.from_name("complex128")
 
 def __getattr__(name: str) -> Any:
     """The names that are slow to import, or need an optional package."""
-    home = _COMPILER.get(name, "tensord.gpu" if name.startswith(_IN_KERNELS) else None)
+    home = _HOMES.get(name, "tensord.gpu" if name.startswith(_IN_KERNELS) else None)
     if home and hasattr(module := importlib.import_module(home), name):
         return globals().setdefault(name, getattr(module, name))
     if name == "bfloat16":
         return _dtypes.from_name(name)
-    if name in ("gpu", "nn", "onnx"):
+    if name in ("fft", "gpu", "linalg", "nn", "onnx", "random"):
         return importlib.import_module(f"tensord.{name}")
     raise AttributeError(f"module 'tensord' has no attribute {name!r}")
 
@@ -102,6 +110,7 @@ __all__ = [
     "IoError",
     "Job",
     "LimitExceeded",
+    "LinAlgError",
     "Module",
     "NotFound",
     "Parameter",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import math
 import operator
 from collections.abc import Callable, Iterator
@@ -21,7 +22,10 @@ if TYPE_CHECKING:
     from tensord._client import Client, Device
 
 _API_VERSIONS = (None, "2021.12", "2022.12", "2023.12", "2024.12")
-_DLPACK_CPU = 1
+
+
+class _DLPackDevice(enum.IntEnum):
+    CPU = 1
 
 
 class Held:
@@ -174,13 +178,13 @@ class Array(Members):
     def __dlpack__(
         self, *, dl_device: tuple[int, int] | None = None, copy: bool | None = None, **options: Any
     ) -> Any:
-        if copy is False or dl_device not in (None, (_DLPACK_CPU, 0)):
+        if copy is False or dl_device not in (None, (_DLPackDevice.CPU, 0)):
             raise BufferError("an array on the server is exported only as a copy on the CPU")
         given = {key: value for key, value in options.items() if value is not None}
         return self.__array__().__dlpack__(**given)
 
     def __dlpack_device__(self) -> tuple[int, int]:
-        return _DLPACK_CPU, 0  # where the exported copy is
+        return _DLPackDevice.CPU, 0  # where the exported copy is
 
     def item(self) -> Any:
         if self.size != 1:

@@ -24,9 +24,12 @@ from tensord._sources import Source, read_module
 from tensord.errors import InvalidArgument
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Device:
-    """`software` marks an OpenCL or Vulkan driver that runs on the CPU."""
+    """`software` marks an OpenCL or Vulkan driver that runs on the CPU.
+
+    A device equals its id, which is what an Array has as its `device`.
+    """
 
     id: str
     kind: str
@@ -36,6 +39,12 @@ class Device:
     compute_units: int
     memory_bytes: int
     max_buffer_bytes: int
+
+    def __eq__(self, other: object) -> bool:
+        return vars(self) == vars(other) if isinstance(other, Device) else self.id == other
+
+    def __hash__(self) -> int:
+        return hash(self.id)
 
 
 @dataclass(slots=True)

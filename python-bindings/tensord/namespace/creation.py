@@ -64,9 +64,11 @@ def array(obj: object, /, dtype: DTypeLike | None = None, *, device: Any = None)
 
 
 def from_dlpack(x: Any, /, *, device: Any = None, copy: bool | None = None) -> ArrayLike:
-    """An Array with the elements of another library's array on the CPU."""
-    source = x if isinstance(x, package.Array) else np.from_dlpack(x)
-    return asarray(source, device=device, copy=copy)
+    """An Array with the elements of another library's array, which that exports to the CPU."""
+    if not isinstance(x, package.Array):
+        on_cpu = x.__dlpack_device__()[0] == 1  # Older libraries cannot be asked for a device.
+        x = np.from_dlpack(x) if on_cpu else np.from_dlpack(x, device="cpu")
+    return asarray(x, device=device, copy=copy)
 
 
 @operation

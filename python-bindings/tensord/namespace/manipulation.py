@@ -26,7 +26,8 @@ from tensord.namespace.searching import searchsorted
 from tensord.symbolic import scalars
 from tensord.symbolic import tensors as t
 from tensord.symbolic.scalars import Int, static
-from tensord.symbolic.values import Tensor, emit
+from tensord.symbolic.tape import may_fault
+from tensord.symbolic.values import Tensor, emit, shape_of
 
 __all__ = [
     "broadcast_arrays", "broadcast_to", "concat", "concatenate", "expand_dims", "flip", "hstack",
@@ -37,7 +38,10 @@ __all__ = [
 
 @operation
 def reshape(x: ArrayLike, /, shape: IntsLike, *, copy: bool | None = None) -> ArrayLike:
-    """The elements in another shape, of which one size may be -1. A view, where one can do it."""
+    """The elements in another shape, of which one size may be -1. A view, where one can do it.
+
+    With copy=False it is an error if none can.
+    """
     x, sizes = tensor(x), operands.integers(shape)
     known, total = static(sizes), x.static_size()
     if known is not None and total is not None:
@@ -45,6 +49,12 @@ def reshape(x: ArrayLike, /, shape: IntsLike, *, copy: bool | None = None) -> Ar
         fits = rest > 0 and total % rest == 0 if -1 in known else rest == total
         if not fits or known.count(-1) > 1 or min(known, default=0) < -1:
             raise ShapeError(f"the shape {spell(x.shape)} cannot become {spell(known)}")
+    if copy is False and x.known is None:
+        may_fault()  # Only the server knows the strides.
+        shape = None if isinstance(sizes, Register) else shape_of(sizes)
+        if known is not None and total is not None:
+            shape = tuple(total // rest if size == -1 else size for size in known)
+        return emit("TensorView", x.dtype, shape, x, scalars.list_operand(sizes))
     return t.reshape(fresh(x) if copy else x, sizes)
 
 
@@ -222,9 +232,10 @@ def _repeated(x: Tensor, axis: int, count: Int, each: bool) -> Tensor:
     """Repeats each element along an axis, or else the whole axis."""
     operands.require(scalars.less(-1, count), "a count of repeats cannot be negative", ValueTrap)
     sizes = x.dims()
-    spread = [*sizes[: axis + each], count, *sizes[axis + each :]]
+    before, after = scalars.product(sizes[: axis + each]), scalars.product(sizes[axis + each :])
     sizes[axis] = sizes[axis] * count
-    return t.reshape(filled(spread, t.unsqueeze(x, [axis + each]), x.dtype), sizes)
+    spread = filled([before, count, after], t.reshape(x, [before, 1, after]), x.dtype)
+    return t.reshape(spread, sizes)
 
 
 @operation

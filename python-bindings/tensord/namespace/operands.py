@@ -91,6 +91,12 @@ def tensor(value: Any, dtype: str | None = None) -> Tensor:
     raise InvalidArgument(f"expected an array or a number, not a {type(value).__name__}")
 
 
+def inexact(value: Any) -> Tensor:
+    """The value in float32, float64 or a complex type."""
+    x = tensor(value)
+    return t.cast(x, "float64") if kind(x.dtype) in "bui" else t.widened(x)
+
+
 def term(value: Any) -> Term:
     found: Term = value if is_number(value) else tensor(value)
     return found

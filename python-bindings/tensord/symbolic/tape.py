@@ -27,7 +27,7 @@ from tensord.bytecode.instruction import opcodes
 from tensord.symbolic.scalars import code
 
 _VIEWS = {f"Tensor{name}" for name in ("Reshape", "Transpose", "Slice", "Select")}
-_VIEWS |= {"TensorSqueeze", "TensorUnsqueeze"}
+_VIEWS |= {"TensorSqueeze", "TensorUnsqueeze", "TensorView"}
 # Through these, elements decide sizes or indices, which can then be wrong.
 _READS = {"TensorItem", "TensorToList", "Assert"}
 _LITERALS: dict[type, Type] = {bool: BOOL, int: INT, float: FLOAT, list: list_of(INT)}
