@@ -17,8 +17,8 @@ td_status td_cpu_dispatch(td_cpu_context *context, const td_cpu_call *call) {
         [TD_SOFTMAX] = td_cpu_softmax,
         [TD_NORMALIZE] = td_cpu_normalize,
         [TD_ATTENTION] = td_cpu_attention,
-        [TD_FOURIER ... TD_INVERSE_FOURIER] = td_cpu_fourier,
-        [TD_SOLVE ... TD_SVD] = td_cpu_linalg,
+        [TD_FOURIER... TD_INVERSE_FOURIER] = td_cpu_fourier,
+        [TD_SOLVE... TD_SVD] = td_cpu_linalg,
     };
     int keep = context->temporary_count;
     td_status status = primitives[call->primitive](context, call);

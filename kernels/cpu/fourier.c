@@ -196,14 +196,16 @@ static td_status make_filter(td_cpu_context *context, transform *t) {
 td_status td_cpu_fourier(td_cpu_context *context, const td_cpu_call *call) {
     const td_view *view = &call->output.view;
     int64_t length = view->shape[view->rank - 1];
-    transform t = {context, call,
-                   td_plane_of(&call->inputs[0]), td_plane_of(&call->output),
-                   length,  padded_length(length)};
+    transform t = {context,
+                   call,
+                   td_plane_of(&call->inputs[0]),
+                   td_plane_of(&call->output),
+                   length,
+                   padded_length(length)};
     TD_TRY(new_table(context, t.padded, &t.roots));
     for (int64_t k = 0; k < t.padded && !interrupted(&t, k); k++) {
         int64_t fine = k % FINE_ROOTS;
-        t.roots[k] =
-            fine && fine < k ? times(t.roots[k - fine], t.roots[fine]) : root(k, t.padded);
+        t.roots[k] = fine && fine < k ? times(t.roots[k - fine], t.roots[fine]) : root(k, t.padded);
     }
     if (t.padded != length)
         TD_TRY(make_filter(context, &t));

@@ -231,13 +231,15 @@ td_status td_cpu_linalg(td_cpu_context *context, const td_cpu_call *call) {
     problem *p = &job.first;
     double work[2] = {0}, own[2] = {0}, reals[1] = {0};
     int integers[1] = {0};
-    *p = (problem){p->a,     p->out,          TD_MIN(p->a.rows, p->a.columns),
-                   is_complex, work, own, reals, integers, .work_count = -1};
+    *p = (problem){p->a,       p->out,   TD_MIN(p->a.rows, p->a.columns),
+                   is_complex, work,     own,
+                   reals,      integers, .work_count = -1};
     job.method(p);
     p->work_count = (int)work[0];
 
     int64_t count = elements / p->out.rows / p->out.columns;
-    double products = td_lapack_products(call->primitive, &call->inputs[0].view, &call->output.view);
+    double products =
+        td_lapack_products(call->primitive, &call->inputs[0].view, &call->output.view);
     TD_TRY(td_cpu_lanes(context, do_matrix, &job, count, 200 + products / (double)count / 16,
                         workspace_bytes(p)));
     /* After a stop the operands may be unfinished, so a failure would mean nothing. */

@@ -5,12 +5,26 @@
 
 const char *td_primitive_name(td_primitive primitive) {
     static const char *const names[TD_PRIMITIVE_COUNT] = {
-        [TD_MAP] = "map",         [TD_REDUCE] = "reduce",       [TD_SCAN] = "scan",
-        [TD_GATHER] = "gather",   [TD_SCATTER] = "scatter",     [TD_ARGSORT] = "argsort",
-        [TD_MATMUL] = "matmul",   [TD_CONVOLVE] = "conv",       [TD_POOL] = "pool",
-        [TD_SOFTMAX] = "softmax", [TD_NORMALIZE] = "normalize", [TD_ATTENTION] = "attention",
-        [TD_FOURIER] = "fft", [TD_INVERSE_FOURIER] = "ifft", [TD_SOLVE] = "solve",
-        [TD_CHOLESKY] = "cholesky", [TD_PIVOTS] = "pivots", [TD_QR] = "qr", [TD_EIGH] = "eigh", [TD_SVD] = "svd",
+        [TD_MAP] = "map",
+        [TD_REDUCE] = "reduce",
+        [TD_SCAN] = "scan",
+        [TD_GATHER] = "gather",
+        [TD_SCATTER] = "scatter",
+        [TD_ARGSORT] = "argsort",
+        [TD_MATMUL] = "matmul",
+        [TD_CONVOLVE] = "conv",
+        [TD_POOL] = "pool",
+        [TD_SOFTMAX] = "softmax",
+        [TD_NORMALIZE] = "normalize",
+        [TD_ATTENTION] = "attention",
+        [TD_FOURIER] = "fft",
+        [TD_INVERSE_FOURIER] = "ifft",
+        [TD_SOLVE] = "solve",
+        [TD_CHOLESKY] = "cholesky",
+        [TD_PIVOTS] = "pivots",
+        [TD_QR] = "qr",
+        [TD_EIGH] = "eigh",
+        [TD_SVD] = "svd",
     };
     return names[primitive];
 }

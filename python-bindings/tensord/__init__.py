@@ -39,10 +39,10 @@ if TYPE_CHECKING:
     from tensord import fft as fft
     from tensord import gpu as gpu
     from tensord import linalg as linalg
+    from tensord import nn as nn
     from tensord import random as random
     from tensord._files import load as load
     from tensord._files import save as save
-    from tensord import nn as nn
     from tensord._native_kernel import native_kernel as native_kernel
     from tensord.compiler.decorators import function as function
     from tensord.compiler.decorators import kernel as kernel

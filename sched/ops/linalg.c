@@ -22,7 +22,8 @@ static bool fits_lapack(int64_t rows, int64_t columns) {
 /* The result has a matrix of these sizes for each of the first edge. */
 static td_edge record_stack(td_recorder *r, td_recipe recipe, int64_t rows, int64_t columns) {
     td_edge x = recipe.edges[0];
-    if (!td_failed(r) && !(fits_lapack(td_rows(x), td_columns(x)) && fits_lapack(rows / 3, columns)))
+    if (!td_failed(r) &&
+        !(fits_lapack(td_rows(x), td_columns(x)) && fits_lapack(rows / 3, columns)))
         r->status = td_fail(r->error, TD_LIMIT_EXCEEDED,
                             "%s: the matrices of %s, or their results, are too large for LAPACK",
                             r->name, TD_SHAPE_OF(x));

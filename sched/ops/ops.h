@@ -113,7 +113,8 @@ td_tensor_handler td_tensor_new, td_tensor_full, td_tensor_from_slice, td_tensor
     td_tensor_random;
 /* views.c */
 td_tensor_handler td_tensor_reshape, td_tensor_transpose, td_tensor_slice, td_tensor_select,
-    td_tensor_broadcast, td_tensor_squeeze, td_tensor_unsqueeze, td_tensor_windows, td_tensor_strict_reshape;
+    td_tensor_broadcast, td_tensor_squeeze, td_tensor_unsqueeze, td_tensor_windows,
+    td_tensor_strict_reshape;
 /* elementwise.c */
 td_tensor_handler td_tensor_binop, td_tensor_unop, td_tensor_where, td_tensor_cast,
     td_tensor_bitcast, td_tensor_copy;
@@ -126,7 +127,8 @@ td_tensor_handler td_tensor_reduce, td_tensor_scan, td_tensor_argsort, td_tensor
 /* products.c */
 td_tensor_handler td_tensor_matmul;
 /* linalg.c */
-td_tensor_handler td_tensor_solve, td_tensor_cholesky, td_tensor_pivots, td_tensor_qr, td_tensor_eigh, td_tensor_svd, td_tensor_fourier;
+td_tensor_handler td_tensor_solve, td_tensor_cholesky, td_tensor_pivots, td_tensor_qr,
+    td_tensor_eigh, td_tensor_svd, td_tensor_fourier;
 /* einsum.c */
 td_tensor_handler td_tensor_einsum;
 /* attention.c */

@@ -100,8 +100,7 @@ td_edge td_tensor_reduce(td_recorder *r, td_operands operands) {
 }
 
 /* These primitives work on the last axis, so they see the tensor and the result with it there. */
-td_edge td_along_axis(td_recorder *r, td_recipe recipe, td_dtype dtype, td_edge x,
-                          int64_t given) {
+td_edge td_along_axis(td_recorder *r, td_recipe recipe, td_dtype dtype, td_edge x, int64_t given) {
     int axis;
     if (!td_check_axis(r, given, x.view.rank, &axis))
         return x;
@@ -121,14 +120,14 @@ td_edge td_tensor_argsort(td_recorder *r, td_operands operands) {
     td_edge x = td_operand_edge(&operands[0]);
     td_check_class(r, x.dtype, TD_CLASS_ORDERED);
     return td_along_axis(r, (td_recipe){TD_ARGSORT, .settings.descending = operands[2].value.i},
-                      TD_INT64, x, operands[1].value.i);
+                         TD_INT64, x, operands[1].value.i);
 }
 
 static td_edge softmax(td_recorder *r, td_operands operands, bool logarithm) {
     td_edge x = td_operand_edge(&operands[0]);
     td_check_class(r, x.dtype, TD_CLASS_FLOAT);
     return td_along_axis(r, (td_recipe){TD_SOFTMAX, .settings.logarithm = logarithm}, x.dtype, x,
-                      operands[1].value.i);
+                         operands[1].value.i);
 }
 
 td_edge td_tensor_softmax(td_recorder *r, td_operands operands) {

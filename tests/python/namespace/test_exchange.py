@@ -49,7 +49,7 @@ def test_bfloat16_needs_safetensors(tmp_path):
     td.save(path := tmp_path / "w.safetensors", x)
     loaded = td.load(path)["w"]
     assert (loaded.dtype, loaded.tolist()) == (td.bfloat16, [1.5, -3])
-    with pytest.raises(td.InvalidArgument, match="use .safetensors"):
+    with pytest.raises(td.InvalidArgument, match="cannot hold bfloat16"):
         td.save(tmp_path / "w.npz", x)
 
 

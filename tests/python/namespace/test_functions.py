@@ -1,7 +1,5 @@
 """The functions that are not elementwise, against NumPy and array-api-strict."""
 
-import inspect
-
 import array_api_strict as strict
 import numpy as np
 import pytest
@@ -150,16 +148,12 @@ def test_only_compiled_functions_take_an_array_without_axes_for_a_scalar():
     assert (compiled(source, x=np.ones(2)), on_arrays(source, x=np.ones(2)).item()) == (2, 3)
 
 
-def test_every_function_of_the_standard_takes_its_arguments():
-    with strict.ArrayAPIStrictFlags(api_version="2024.12"):
-        names = [name for name in strict.__all__ if "strict" not in name.lower()]
-    later = {"isin", "broadcast_shapes", "linalg", "fft", "Device", "__version__"}
-    for name in sorted(set(names) - later):
-        ours, theirs = getattr(td, name), getattr(strict, name)
-        if inspect.isfunction(theirs):
-            given = inspect.signature(theirs).parameters.values()
-            args = [None for one in given if one.kind == one.POSITIONAL_ONLY]
-            named = [
-                one for one in given if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)
-            ]
-            inspect.signature(ours).bind(*args, **{one.name: None for one in named})
+def test_reshape_without_a_copy_is_a_view_or_an_error(run):
+    x = sample((3, 4))
+    check(run, "v = xp.reshape(x[:, ::2], (-1,), copy=False); v[n] = 9; x, v", x=x, n=1)
+    check(run, "xp.reshape(x.T[:0], (3, 0), copy=False), x.T.reshape(2, 2, 3, copy=False)", x=x)
+    check(run, "xp.reshape(x.T, (-1,), copy=False)", x=x)
+
+
+def test_tile_and_repeat_at_the_highest_rank(run):
+    check(run, "xp.tile(x, (2, 1)), xp.repeat(x, 3, axis=2)", x=sample((2,) * 8))

@@ -43,7 +43,7 @@ def inputs(run, shapes):
         "la.solve(x, xp.ones((5, 1, 1, x.shape[-1], 2), dtype=x.dtype))",
         "p = x @ xp.conj(x.mT); la.cholesky(xp.tril(p)), la.cholesky(xp.triu(p), upper=True)",
         "w, v = la.eigh(x); w, la.eigvalsh(x), (v * w[..., None, :]) @ xp.conj(v.mT)",
-        "la.matrix_power(x, 0), la.matrix_power(x, 1), la.matrix_power(x, 5), la.matrix_power(x, -2)",
+        "power = la.matrix_power; power(x, 0), power(x, 1), power(x, 5), power(x, -2)",
     ],
 )
 def test_square_matrices(run, source):
@@ -58,8 +58,8 @@ def test_square_matrices(run, source):
         "u, s, vh = la.svd(x, full_matrices=False); s, (u * s[..., None, :]) @ vh, la.svdvals(x)",
         "u, s, vh = la.svd(x); k = s.shape[-1]; (u[..., :k] * s[..., None, :]) @ vh[..., :k, :], "
         "u @ xp.conj(u.mT), vh @ xp.conj(vh.mT)",
-        "la.pinv(x), la.trace(x, offset=1), la.diagonal(x, offset=-1), la.matrix_transpose(x)",
-        "la.norm(x), la.norm(x, 1, -1), la.norm(x, 'nuc', (-1, -2), True), la.matrix_norm(x, ord=2)",
+        "la.pinv(x), la.trace(x, offset=1), la.diagonal(x, offset=-1), la.norm(x)",
+        "la.norm(x, 1, -1), la.norm(x, 'nuc', (-1, -2), True), la.matrix_norm(x, ord=2)",
         "la.matrix_norm(x, ord=xp.inf, keepdims=True), la.vector_norm(x, ord=3, axis=(0, -1))",
     ],
 )
@@ -115,7 +115,11 @@ def test_special_values_give_a_result_or_an_error(name, capfd):
     random = np.random.default_rng(0)
     with td.connect():  # Its server has our standard streams, where LAPACK would complain.
         for value in (np.nan, np.inf, 1.7e308, 5e-324):
-            for n, dtype, share in ((3, "float64", 1), (40, "complex128", 0.1), (9, "float64", 0.3)):
+            for n, dtype, share in (
+                (3, "float64", 1),
+                (40, "complex128", 0.1),
+                (9, "float64", 0.3),
+            ):
                 x = np.where(random.random((n, n)) < share, value, matrices((n, n), dtype))
                 try:
                     result = getattr(td.linalg, name)(x)

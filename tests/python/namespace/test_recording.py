@@ -217,4 +217,4 @@ def test_python_and_numpy_take_arrays():
 
 def test_the_manuals_example_runs():
     manual = (Path(__file__).parents[3] / "docs" / "arrays.md").read_text()
-    exec(manual.split("```python")[1].split("```")[0], {})
+    exec("".join(block.split("```")[0] for block in manual.split("```python")[1:]), {})
