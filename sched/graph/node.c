@@ -34,6 +34,18 @@ td_status td_node_create_stored(td_device *cpu, td_dtype dtype, int rank, const 
     return TD_OK;
 }
 
+td_node *td_node_alias(td_node *stored, int rank, const int64_t *shape) {
+    td_node *node = td_node_create(TD_NODE_STORED, stored->dtype, rank, shape);
+    pthread_mutex_lock(&stored->lock);
+    bool made = node && td_vector_reserve(&node->copies, stored->copies.count);
+    for (size_t i = 0; made && i < stored->copies.count; i++)
+        node->copies.items[node->copies.count++] = td_buffer_retain(stored->copies.items[i]);
+    pthread_mutex_unlock(&stored->lock);
+    if (!made)
+        td_node_release(node);
+    return made ? node : NULL;
+}
+
 size_t td_node_bytes(const td_node *node) {
     return (size_t)td_view_count(&node->whole) * td_dtype_size(node->dtype);
 }
@@ -79,6 +91,7 @@ static void free_dead(td_ring *dead) {
             td_buffer_release(node->copies.items[i]);
         td_free(node->copies.items);
         td_module_release(node->module);
+        td_traces_release(node->traces);
         td_free(node);
     }
 }

@@ -11,6 +11,13 @@
 
 typedef struct td_node td_node;
 
+/* How a node was made, if a gradient may need to know: sched/grad/tape.h. */
+typedef struct td_trace td_trace;
+
+/* Each accepts NULL. The first releases a node's traces, and the second a storage's. */
+void td_traces_release(td_trace *first);
+void td_trace_unwatch(td_trace *trace);
+
 /* Some elements of a node. It holds a reference only as part of another node. */
 typedef struct td_edge {
     td_node *node;
@@ -60,6 +67,8 @@ struct td_node {
     td_view whole;
     td_scalar fill;
     td_recipe *recipe;
+    td_trace *traces;
+    int64_t unwritten; /* the elements that it leaves for further updates to write */
     uint32_t position;    /* in the graph being run */
     pthread_mutex_t lock; /* of `copies` */
     TD_VECTOR(td_buffer *) copies;
@@ -74,6 +83,9 @@ td_node *td_node_create(td_node_state state, td_dtype dtype, int rank, const int
 TD_MUST_USE td_status td_node_create_stored(td_device *cpu, td_dtype dtype, int rank,
                                             const int64_t *shape, td_node **out, void **data,
                                             td_error *error);
+
+/* Another stored node with the same elements in the same memory, or NULL. */
+td_node *td_node_alias(td_node *stored, int rank, const int64_t *shape);
 
 td_node *td_node_retain(td_node *node);
 

@@ -6,6 +6,7 @@
 void td_storage_release(td_storage *storage) {
     if (atomic_fetch_sub(&storage->references, 1) == 1) {
         td_node_release(storage->node);
+        td_trace_unwatch(storage->watched);
         td_free(storage);
     }
 }

@@ -13,6 +13,7 @@ typedef struct td_storage {
     td_device *_Atomic home;
     atomic_bool argument; /* it has been passed to a call, and so may outlive one that fails */
     bool remembered;      /* the task that is writing it can undo that */
+    td_trace *watched;    /* if it is from GradBegin */
 } td_storage;
 
 struct td_tensor {

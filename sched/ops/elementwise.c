@@ -33,7 +33,11 @@ static td_edge composed(td_recorder *r, td_elementwise operation, td_edge x) {
         td_edge nan = td_apply1(r, TD_ISNAN, x);
         return td_apply1(r, TD_INVERT, td_apply2(r, TD_OR, nan, td_apply1(r, TD_ISINF, x)));
     }
-    case TD_RELU: return td_apply2(r, TD_MAXIMUM, x, td_number(r, x.dtype, 0));
+    case TD_RELU:
+        r->rectifying = true;
+        x = td_apply2(r, TD_MAXIMUM, x, td_number(r, x.dtype, 0));
+        r->rectifying = false;
+        return x;
     case TD_GELU: {
         td_edge twice = plus(r, td_apply1(r, TD_ERF, times(r, x, M_SQRT1_2)), 1);
         return td_apply2(r, TD_MULTIPLY, times(r, x, 0.5), twice);
@@ -49,7 +53,7 @@ static td_edge composed(td_recorder *r, td_elementwise operation, td_edge x) {
     case TD_SOFTPLUS: {
         td_edge small = td_apply1(r, TD_EXP, td_apply1(r, TD_NEGATIVE, td_apply1(r, TD_ABS, x)));
         small = td_apply1(r, TD_LOG1P, small);
-        return td_apply2(r, TD_ADD, composed(r, TD_RELU, x), small);
+        return td_apply2(r, TD_ADD, td_apply2(r, TD_MAXIMUM, x, td_number(r, x.dtype, 0)), small);
     }
     default: return td_apply1(r, operation, x);
     }

@@ -127,8 +127,7 @@ static bool check_indexable(td_recorder *r, td_edge x, int axis, const td_view *
     return !td_failed(r);
 }
 
-/* x and the indices have one rank, and broadcast on the other axes. The result takes `shape`. */
-static td_edge gather(td_recorder *r, td_edge x, td_edge indices, int axis, const td_view *shape) {
+td_edge td_gather(td_recorder *r, td_edge x, td_edge indices, int axis, const td_view *shape) {
     td_edge both[] = {x, indices};
     both[0].view.shape[axis] = 1;
     td_view space = td_common_shape(r, both, 2), source = space;
@@ -154,7 +153,7 @@ td_edge td_tensor_take(td_recorder *r, td_operands operands) {
     }
     for (int i = 0; i < line.rank; i++)
         line.shape[i] = i == axis ? td_view_count(&indices.view) : 1;
-    return gather(r, x, td_reshape(r, indices, &line), axis, &shape);
+    return td_gather(r, x, td_reshape(r, indices, &line), axis, &shape);
 }
 
 static bool check_along_axis(td_recorder *r, td_edge x, td_edge indices, int64_t given, int *axis) {
@@ -168,7 +167,7 @@ td_edge td_tensor_gather(td_recorder *r, td_operands operands) {
     td_edge x = td_operand_edge(&operands[0]), indices = index_operand(r, &operands[1]);
     int axis;
     return check_along_axis(r, x, indices, operands[2].value.i, &axis)
-               ? gather(r, x, indices, axis, NULL)
+               ? td_gather(r, x, indices, axis, NULL)
                : x;
 }
 
@@ -179,11 +178,16 @@ td_edge td_tensor_scatter(td_recorder *r, td_operands operands) {
     if (!check_along_axis(r, x, indices, operands[4].value.i, &axis) ||
         (reduction != TD_LAST && !td_check_combines(r, reduction, x.dtype)))
         return x;
+    return td_scatter(r, reduction, x, indices, td_operand_as(r, &operands[3], x.dtype), axis);
+}
+
+td_edge td_scatter(td_recorder *r, td_reduction reduction, td_edge x, td_edge indices,
+                   td_edge values, int axis) {
     td_view space = x.view;
     space.shape[axis] = indices.view.shape[axis];
     td_recipe recipe = {TD_SCATTER, .settings = {reduction, .axis = axis},
                         .target = td_view_dense(x.view.rank, x.view.shape), .edge_count = 2};
-    recipe.edges[0] = td_broadcast(r, td_operand_as(r, &operands[3], x.dtype), &space);
+    recipe.edges[0] = td_broadcast(r, values, &space);
     recipe.edges[1] = td_broadcast(r, indices, &space);
     if (td_failed(r) || !check_indexable(r, x, axis, &space) || td_view_count(&space) == 0)
         return x;

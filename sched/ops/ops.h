@@ -101,6 +101,19 @@ bool td_check_combines(td_recorder *r, td_reduction reduction, td_dtype dtype);
 td_edge td_pad(td_recorder *r, td_edge x, const int64_t *before, const int64_t *after,
                td_edge value);
 
+/* x and the indices have one rank, and broadcast on the other axes. The result of a gather takes
+ * `shape`, if that is not NULL. */
+td_edge td_gather(td_recorder *r, td_edge x, td_edge indices, int axis, const td_view *shape);
+td_edge td_scatter(td_recorder *r, td_reduction reduction, td_edge x, td_edge indices,
+                   td_edge values, int axis);
+
+/* From a window's first element to its last. */
+int64_t td_window_span(const td_window *window, int axis);
+
+/* The pads crop the result, and negative ones extend it. */
+td_edge td_convolve_transposed(td_recorder *r, td_edge x, td_edge filters, td_window window,
+                               int64_t groups);
+
 /* The node that x's storage has after `x[...] = value`. */
 td_edge td_assign(td_recorder *r, td_operands operands);
 

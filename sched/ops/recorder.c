@@ -1,4 +1,5 @@
 /* Making nodes. */
+#include "sched/grad/tape.h"
 #include "sched/ops/ops.h"
 
 #include <inttypes.h>
@@ -126,6 +127,11 @@ td_edge td_stored(td_recorder *r, td_dtype dtype, const td_view *shape, void **d
         return (td_edge){.dtype = dtype};
     node->origin = TD_FROM_SCALARS;
     return td_node_edge(node);
+}
+
+td_edge td_aliased(td_recorder *r, td_edge x) {
+    td_node *node = hold(r, td_node_alias(x.node, x.view.rank, x.view.shape));
+    return node ? td_node_edge(node) : (td_edge){NULL, x.dtype, x.view};
 }
 
 td_scalar td_scalar_from_int(td_dtype dtype, int64_t value) {
@@ -288,6 +294,9 @@ td_edge td_record(td_recorder *r, td_dtype dtype, const td_view *shape, td_recip
     node->link = (td_ring){r->pending.previous, &r->pending};
     r->pending.previous = r->pending.previous->next = &node->link;
     r->recorded++;
+    int64_t open = recipe.base ? recipe.base->unwritten : td_view_count(shape);
+    node->unwritten = TD_MAX(open - td_view_count(&recipe.target), 0);
+    td_trace_recipe(r, node);
     return result;
 }
 

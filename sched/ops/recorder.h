@@ -33,6 +33,10 @@ typedef struct td_recorder {
     td_status status;
     uint64_t units;
     TD_VECTOR(td_node *) held;
+
+    /* For the traces of the node being recorded: */
+    bool untraced, rectifying;
+    int crossing; /* 1 into a checkpoint, -1 out of one */
 } td_recorder;
 
 /* Ends an instruction, and returns its status. */
@@ -73,6 +77,9 @@ td_edge td_record(td_recorder *r, td_dtype dtype, const td_view *shape, td_recip
 td_edge td_filled(td_recorder *r, td_dtype dtype, const td_view *shape, td_scalar value);
 td_edge td_iota(td_recorder *r, const td_view *shape);
 td_edge td_stored(td_recorder *r, td_dtype dtype, const td_view *shape, void **data);
+
+/* A new leaf in the memory of x, which is all of a stored node in C order. */
+td_edge td_aliased(td_recorder *r, td_edge x);
 
 /* A number in an element type, which is wrapped or rounded to fit. */
 td_scalar td_scalar_from_float(td_dtype dtype, double value);

@@ -38,7 +38,7 @@ static bool read_window(td_recorder *r, td_edge x, td_operands settings, int64_t
     return !td_failed(r);
 }
 
-static int64_t window_span(const td_window *window, int axis) {
+int64_t td_window_span(const td_window *window, int axis) {
     return (window->size[axis] - 1) * window->dilation[axis] + 1;
 }
 
@@ -48,11 +48,11 @@ static td_view count_windows(td_recorder *r, td_edge x, const td_window *window,
         int64_t *size = &shape.shape[2 + axis], stride = window->stride[axis];
         int64_t inside = *size + window->before[axis];
         int64_t slack =
-            inside + window->after[axis] - window_span(window, axis) + (round_up ? stride - 1 : 0);
+            inside + window->after[axis] - td_window_span(window, axis) + (round_up ? stride - 1 : 0);
         if (slack < 0)
             td_misfit(r,
                       "a window that spans %" PRId64 " does not fit axis %d of %s with its padding",
-                      window_span(window, axis), 2 + axis, TD_SHAPE_OF(x));
+                      td_window_span(window, axis), 2 + axis, TD_SHAPE_OF(x));
         assert(stride > 0);
         *size = slack / stride + 1;
         if (round_up && (*size - 1) * stride >= inside && *size > 1)
@@ -107,7 +107,7 @@ td_edge td_tensor_conv(td_recorder *r, td_operands operands) {
 static td_edge spread_filters(td_recorder *r, td_edge filters, const td_window *window) {
     td_view shape = filters.view;
     for (int axis = 0; axis < shape.rank - 2; axis++)
-        shape.shape[2 + axis] = TD_ROUND_UP(window_span(window, axis), window->stride[axis]);
+        shape.shape[2 + axis] = TD_ROUND_UP(td_window_span(window, axis), window->stride[axis]);
     if (td_view_same_shape(&shape, &filters.view))
         return td_whole(r, filters);
     td_edge zeros = td_filled(r, filters.dtype, &shape, (td_scalar){0});
@@ -178,16 +178,22 @@ static td_edge interleave_phases(td_recorder *r, td_edge phases, const td_window
 
 td_edge td_tensor_conv_transpose(td_recorder *r, td_operands operands) {
     td_edge x = td_operand_edge(&operands[0]), filters = td_operand_edge(&operands[1]);
-    td_window window = {0}, inner = {0};
+    td_window window = {0};
     int64_t groups = operands[5].value.i;
     if (!read_window(r, x, &operands[2], -MAX_SETTING, &window) ||
         !read_filters(r, x, filters, groups, true, &window))
         return x;
+    return td_convolve_transposed(r, x, filters, window, groups);
+}
+
+td_edge td_convolve_transposed(td_recorder *r, td_edge x, td_edge filters, td_window window,
+                               int64_t groups) {
+    td_window inner = {0};
     td_view shape = x.view;
     shape.shape[1] = filters.view.shape[1] * groups;
     int64_t before[TD_MAX_RANK] = {0}, after[TD_MAX_RANK] = {0};
     for (int axis = 0; axis < shape.rank - 2; axis++) {
-        int64_t size = x.view.shape[2 + axis], span = window_span(&window, axis),
+        int64_t size = x.view.shape[2 + axis], span = td_window_span(&window, axis),
                 stride = window.stride[axis];
         if (size > MAX_SETTING)
             return td_misfit(r, "the image %s is too large", TD_SHAPE_OF(x));

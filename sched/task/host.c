@@ -1,4 +1,5 @@
 /* The interpreter's host: hands each tensor instruction to its handler, and answers questions. */
+#include "sched/grad/tape.h"
 #include "sched/ops/ops.h"
 #include "sched/task/task.h"
 
@@ -63,6 +64,8 @@ static instruction instruction_for(td_opcode opcode) {
     case TD_OP_TENSOR_SVD: return (instruction){"svd", td_tensor_svd};
     case TD_OP_TENSOR_FOURIER: return (instruction){"fft", td_tensor_fourier};
     case TD_OP_TENSOR_ASSIGN: return (instruction){"assign", td_assign};
+    case TD_OP_GRAD_STOP: return (instruction){"stop_gradient", td_tensor_stop_gradient};
+    case TD_OP_GRAD_CHECKPOINT: return (instruction){"checkpoint", td_tensor_checkpoint};
     default: return (instruction){0};
     }
 }
@@ -133,6 +136,10 @@ static td_status record(td_task *task, td_host_request *request, instruction cho
 /* Reads all of a tensor into values of a scalar type. */
 static td_status read_values(td_task *task, const td_tensor *tensor, const td_type *type,
                              td_value *values, td_error *error) {
+    if (type->kind == TD_KIND_FLOAT && td_is_traced(tensor->storage->node))
+        return td_fail(error, TD_UNSUPPORTED,
+                       "making a float of a tensor has no derivative; use the tensor functions, "
+                       "or pass the tensor through stop_gradient first");
     if (tensor->storage->node->state == TD_NODE_PENDING)
         TD_TRY(td_task_flush(task, error));
     td_edge edge = td_tensor_edge(tensor);
@@ -195,6 +202,8 @@ td_status td_task_execute(td_host *host, td_host_request *request, td_error *err
     unsigned family = request->opcode > 0xFF ? request->opcode >> 8 : request->opcode;
     if (family >= TD_OP_GPU_LAUNCH >> 8 && family <= TD_OP_GPU_ALLOC)
         return td_task_execute_gpu((td_task *)host, request, error);
+    if (family == TD_OP_GRAD_BEGIN || family == TD_OP_GRAD_END || family == TD_OP_GRAD_ACCUMULATE)
+        return td_task_execute_gradient((td_task *)host, request, error);
     instruction chosen = instruction_for(request->opcode);
     return chosen.handler ? record((td_task *)host, request, chosen, error)
                           : answer((td_task *)host, request, error);

@@ -1,9 +1,11 @@
 /* Launching a user's kernel: its grid, its arrays on a device, and the fallback to the cpu. */
 #include "runtime/module/kernel.h"
+#include "sched/grad/tape.h"
 #include "sched/ops/ops.h"
 #include "sched/task/task.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
 
 /* The most items in a group that every device must allow. */
@@ -147,6 +149,29 @@ static td_status settle_arrays(launcher *l) {
     return td_task_flush(l->task, l->error);
 }
 
+/* A gradient cannot pass through what a kernel writes. */
+static td_status block_gradients(launcher *l) {
+    size_t count = l->launch.argument_count;
+    bool traced = false;
+    for (size_t i = 0; i < count; i++)
+        traced |= l->arrays[i].tensor && l->arrays[i].tensor->storage->node->traces;
+    if (!traced)
+        return TD_OK;
+    td_node **nodes = td_new(td_node *, count);
+    if (!nodes)
+        return td_out_of_memory(l->error);
+    for (size_t i = 0; i < count; i++)
+        nodes[i] = l->arrays[i].tensor ? l->arrays[i].tensor->storage->node : NULL;
+    char name[64];
+    snprintf(name, sizeof name, "the kernel %s", l->name);
+    td_recorder *r = td_task_begin(l->task, name, l->request->site, l->error);
+    for (size_t i = 0; i < count; i++)
+        if (nodes[i] && l->arrays[i].written && nodes[i]->state == TD_NODE_STORED)
+            td_trace_opaque(r, nodes[i], name, nodes, count);
+    td_free(nodes);
+    return td_recorder_end(r);
+}
+
 static td_status bind_array(launcher *l, td_device *device, size_t index) {
     const td_tensor *tensor = l->arrays[index].tensor;
     td_node *node = tensor->storage->node;
@@ -196,6 +221,7 @@ static td_status run_on(launcher *l, td_device *device) {
 static td_status run(launcher *l, td_device *target) {
     td_task *task = l->task;
     TD_TRY(settle_arrays(l));
+    TD_TRY(block_gradients(l));
     double start = td_now();
     TD_TRY(run_on(l, target));
     const char *declined = l->launch.declined;

@@ -71,6 +71,12 @@ TD_MUST_USE td_status td_task_assign(td_task *task, td_host_request *request, td
 TD_MUST_USE td_status td_task_materialize(td_task *task, td_host_request *request,
                                           td_storage *storage, bool written, td_error *error);
 
+/* gradients.c: the instructions that take lists, and the two that give a tensor. */
+TD_MUST_USE td_status td_task_execute_gradient(td_task *task, td_host_request *request,
+                                               td_error *error);
+td_edge td_tensor_stop_gradient(td_recorder *r, const td_host_operand *operands);
+td_edge td_tensor_checkpoint(td_recorder *r, const td_host_operand *operands);
+
 /* launch.c */
 TD_MUST_USE td_status td_task_launch(td_task *task, td_host_request *request, td_error *error);
 

@@ -41,6 +41,17 @@ static const char *const tensor_programs[][2] = {
                   "GpuMemset x, 3, 0\nGpuSync -1\nGpuEventElapsed f, j, j"},
     {"", "GpuDevice i\nGpuDeviceCount j\nGpuDeviceText s, i, \"kind\"\n"
          "GpuDeviceNumber j, i, \"software\"\nTensorIota x, j"},
+    {TWO(MATRIX, "tensor<float32>[6, 6]"),
+     "NewList g, x, y\nGradBegin g, g\nLoadI i, 0\nGetE x, g, i\nLoadI i, 1\nGetE y, g, i\n"
+     "GradCheckpoint x, x, true\nTensorMatmul x, x, y\nTensorSoftmax x, x, 1\n"
+     "GradCheckpoint x, x, false\nGradStop z, x\nTensorBinop x, multiply, x, z\n"
+     "TensorWindows x, x, 3, 2, 1\nTensorReduce x, max, x, [], false\nGradEnd g, g, x\nGetE x, g, i"},
+    {TWO(IMAGE, "tensor<float32>[6, 2, 3, 3]"),
+     "NewList g, x, y\nGradBegin g, g\nLoadI i, 0\nGetE x, g, i\nLoadI i, 1\nGetE y, g, i\n"
+     "TensorConv x, x, y, [2, 1], [1, 0, 1, 5], [1, 2], 2\n"
+     "TensorPool x, max, x, [2, 3], [1, 2], [1, 0, 1, 1], [1, 1], true, false\n"
+     "TensorAttention x, x, x, x, 0, 0.5, true\nTensorScan x, prod, x, 2\n"
+     "TensorReduce x, prod, x, [], false\nGradAccumulate g, g, x\nGetE x, g, i"},
     {TWO(MATRIX, MATRIX), "NewList g, x, y, x\nTensorConcat x, g, 1"},
     {TWO(MATRIX, "tensor<float32>[6]"), "TensorLayerNorm x, x, y, y, 1, 1e-5"},
     {TWO(IMAGE, "tensor<float32>[4]"), "TensorBatchNorm x, x, y, y, y, y, 1e-5"},
