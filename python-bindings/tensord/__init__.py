@@ -7,6 +7,7 @@ from tensord import _dtypes, _native, namespace
 from tensord._array import Array
 from tensord._client import Client, Device, connect, current_client
 from tensord._future import Future
+from tensord._gradients import checkpoint, grad, stop_gradient, value_and_grad
 from tensord._job import Failure, Job
 from tensord._module import Function, Module, Parameter, Signature
 from tensord._native import assemble, disassemble
@@ -126,6 +127,7 @@ __all__ = [
     "Unsupported",
     "VerifyError",
     "assemble",
+    "checkpoint",
     "complex64",
     "complex128",
     "connect",
@@ -134,13 +136,16 @@ __all__ = [
     "float16",
     "float32",
     "float64",
+    "grad",
     "int8",
     "int16",
     "int32",
     "int64",
+    "stop_gradient",
     "uint8",
     "uint16",
     "uint32",
     "uint64",
+    "value_and_grad",
 ]
 __all__ += namespace.__all__

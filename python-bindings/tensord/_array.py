@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from tensord import _dtypes, _native
-from tensord.errors import Error, InvalidArgument, ShapeError, StaleHandle
+from tensord.errors import Error, InvalidArgument, ShapeError, StaleHandle, Unsupported
 from tensord.namespace import concat
 from tensord.namespace.dispatch import package, substitute
+from tensord.namespace.gradients import differentiating
 from tensord.namespace.members import UFUNCS, Members
 
 if TYPE_CHECKING:
@@ -166,6 +167,12 @@ class Array(Members):
         """NumPy's functions work on fetched copies, read-only so that no write is lost."""
 
         def fetch(array: Array) -> NDArray[Any]:
+            if differentiating.get() and array.dtype.kind not in "biu":
+                name = getattr(getattr(function, "__self__", None), "__name__", function.__name__)
+                raise Unsupported(
+                    f"numpy.{name} has no derivative, as it computes on the client; use tensord's "
+                    "functions, or make the array a constant with numpy.asarray"
+                )
             elements = array.__array__()
             elements.flags.writeable = False
             return elements

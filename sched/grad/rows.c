@@ -1,6 +1,9 @@
 /* Derivatives of what works along axes: reductions, scans, indexing, softmax and normalisation. */
 #include "sched/grad/rules.h"
 
+/* Up to here, as for a pooling window, one map is quicker than a reduction. */
+enum { MAX_ADDED_PARTS = 9 };
+
 static unsigned last_axis(td_edge x) {
     return x.view.rank ? 1U << (x.view.rank - 1) : 0;
 }
@@ -45,11 +48,26 @@ void td_reduce_back(td_recorder *r, td_trace *trace, td_edge g) {
     td_give(r, trace, 0, g);
 }
 
+static td_edge count_equals(td_recorder *r, td_edge x, td_edge extreme, unsigned axes) {
+    td_view rest = td_without_axes(x.view, axes);
+    int64_t parts = td_view_count(&x.view) / td_view_count(&rest);
+    if (parts > MAX_ADDED_PARTS)
+        return td_reduce(r, TD_SUM, td_cast(r, td_apply2(r, TD_EQUAL, x, extreme), x.dtype), axes);
+    td_edge count = {0};
+    for (int64_t number = 0; number < parts; number++) {
+        td_edge part = {x.node, x.dtype, td_nth_part(&x.view, axes, number)};
+        part = td_cast(r, td_apply2(r, TD_EQUAL, part, extreme), x.dtype);
+        count = number ? td_plus(r, count, part) : part;
+    }
+    return count;
+}
+
 td_edge td_share_among_equals(td_recorder *r, td_edge x, td_edge extreme, unsigned axes,
                               td_edge g) {
+    if (td_failed(r))
+        return g;
     /* Comparing twice lets each comparison join its reader. */
-    td_edge count = td_cast(r, td_apply2(r, TD_EQUAL, x, extreme), g.dtype);
-    g = td_over(r, g, td_reduce(r, TD_SUM, count, axes));
+    g = td_over(r, g, count_equals(r, x, extreme, axes));
     return td_only(r, td_apply2(r, TD_EQUAL, x, extreme), g);
 }
 

@@ -26,6 +26,10 @@ void td_give_through(td_recorder *r, td_trace *trace, int operand, const td_view
 
 /* ---- views.c ---- */
 
+/* With size 1 on some axes: at their start, or at the position that has this number. */
+td_view td_without_axes(td_view view, unsigned axes);
+td_view td_nth_part(const td_view *view, unsigned axes, int64_t number);
+
 /* The elements that `view` picks from x, which stands for all of a node. */
 td_edge td_through(td_recorder *r, td_edge x, const td_view *view);
 

@@ -42,7 +42,7 @@ static td_edge add_once(td_recorder *r, td_edge sum, const td_view *whole, const
     return td_update(r, base.node, whole, view, g);
 }
 
-static td_view without_axes(td_view view, unsigned axes) {
+td_view td_without_axes(td_view view, unsigned axes) {
     for (int axis = 0; axis < view.rank; axis++)
         view.shape[axis] = axes >> axis & 1 ? 1 : view.shape[axis];
     return view;
@@ -53,7 +53,7 @@ static unsigned axes_to_split(const td_view *view, int64_t *parts) {
     unsigned best = 0;
     *parts = INT64_MAX;
     for (unsigned axes = 1; axes < 1U << view->rank; axes++) {
-        td_view part = without_axes(*view, axes);
+        td_view part = td_without_axes(*view, axes);
         int64_t count = td_view_count(view) / td_view_count(&part);
         if (count < *parts && td_view_reaches_each_once(&part)) {
             *parts = count;
@@ -63,8 +63,8 @@ static unsigned axes_to_split(const td_view *view, int64_t *parts) {
     return best;
 }
 
-static td_view nth_part(const td_view *view, unsigned axes, int64_t number) {
-    td_view part = without_axes(*view, axes);
+td_view td_nth_part(const td_view *view, unsigned axes, int64_t number) {
+    td_view part = td_without_axes(*view, axes);
     for (int axis = 0; axis < view->rank; axis++) {
         if (axes >> axis & 1) {
             part.offset += number % view->shape[axis] * view->strides[axis];
@@ -92,7 +92,7 @@ td_edge td_add_through(td_recorder *r, td_edge sum, const td_view *whole, td_vie
     for (int axis = 0; axis < view.rank; axis++)
         repeated |= (unsigned)(view.strides[axis] == 0) << axis;
     g = td_reduce(r, TD_SUM, g, repeated);
-    view = without_axes(view, repeated);
+    view = td_without_axes(view, repeated);
     if (td_failed(r))
         return g;
     if (td_view_reaches_each_once(&view))
@@ -102,8 +102,8 @@ td_edge td_add_through(td_recorder *r, td_edge sum, const td_view *whole, td_vie
     if (parts > MAX_PARTS)
         return add_by_scatter(r, sum, whole, &view, g);
     for (int64_t number = 0; number < parts && !td_failed(r); number++) {
-        td_view part = nth_part(&view, axes, number);
-        td_edge share = {g.node, g.dtype, nth_part(&g.view, axes, number)};
+        td_view part = td_nth_part(&view, axes, number);
+        td_edge share = {g.node, g.dtype, td_nth_part(&g.view, axes, number)};
         sum = add_once(r, sum, whole, &part, share);
     }
     return sum;

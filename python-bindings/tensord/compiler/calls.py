@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from types import FunctionType, MethodType
 from typing import Any
 
-from tensord.compiler import expressions, hints, launch, library, source, statements, tensors
+from tensord.compiler import expressions, gradients, hints, launch, library, source, statements, tensors
 from tensord.compiler.kinds import (
     NUMBERS,
     Conflict,
@@ -111,6 +111,8 @@ def call(t: Translator, callee: Value, args: list[Value], kwargs: dict[str, Valu
         return launch.emit(t, callee._pending(), args, kwargs)
     if isinstance(callee, launch.Launchable) and not (t.in_kernel and isinstance(callee, Compiled)):
         raise Refusal(launch.how_to_launch(callee))
+    if gradients.is_ours(callee):
+        return gradients.call(t, callee, args, kwargs)
     if handler := library.find(t, callee):
         return handler(args, kwargs)
     if tensors.is_symbolic(callee):

@@ -6,6 +6,7 @@ import ast
 import functools
 import operator
 from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass
 
 from tensord.compiler import calls, device, iteration, launch, operators, prelude, tensors, text
 from tensord.compiler.kinds import (
@@ -38,6 +39,15 @@ from tensord.compiler.values import (
 from tensord.symbolic.values import Tensor
 
 _LONGEST_TUPLE = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Record(Local):
+    """A dict of values, such as a gradient makes. It can only be read, by constant keys."""
+
+    fields: Mapping[object, Value]
+
+    noun = "dict"
 
 
 def new_list(t: Translator, kind: ListKind, items: Sequence[Value]) -> Held:
@@ -145,6 +155,12 @@ def get_item(t: Translator, container: Value, key: Value) -> Value:
         return take(t, "GetE", container, operators.integer(t, key))
     if isinstance(container, tuple) or kind_of(container) is str:
         return _get_fixed(t, container, key)
+    if isinstance(container, Record):
+        if not is_constant(key):
+            raise NotConstant("a dict's key must be known at compile time")
+        if key not in container.fields:
+            t.flow.fail(KeyError, repr(key))
+        return container.fields[key]
     if isinstance(container, Mapping) and _is_outside(container):
         if not is_constant(key):
             raise NotConstant("a dict's key must be known at compile time")

@@ -16,7 +16,8 @@ from tensord._callable import Options, Started
 from tensord._client import Client, current_client
 from tensord._module import Signature
 from tensord.bytecode import FLOAT, Function, Register, effects
-from tensord.compiler import arguments, calls, entry, export, hints, operators
+from tensord._gradients import Gradient, Wanted
+from tensord.compiler import gradients, arguments, calls, entry, export, hints, operators
 from tensord.compiler.kinds import NUMBERS, Kind, Static, TensorKind, TupleKind, is_local, spell
 from tensord.compiler.launch import Launchable, Prepared
 from tensord.compiler.program import Routine
@@ -116,6 +117,9 @@ class CompiledFunction(_Decorated, Specialised):
             return calls.call_routine(t, self.__wrapped__, values, tuple(own), self._text)
 
         return entry.compile_entry(self.__name__, names, kinds, body)
+
+    def _gradient(self, wanted: Wanted) -> Gradient:
+        return gradients.CompiledGradient(self, wanted)
 
     def __repr__(self) -> str:
         return f"<tensord.function {self.__name__}{self._signature}>"

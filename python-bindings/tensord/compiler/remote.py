@@ -17,6 +17,7 @@ from tensord.compiler import arguments
 from tensord.compiler.kinds import Kind, Static
 from tensord.compiler.signals import NotConstantError
 from tensord.errors import CompileError, InvalidArgument, ShapeError
+from tensord.namespace.gradients import differentiating
 
 ENTRY = "<call>"
 _MOST_VERSIONS = 128
@@ -70,6 +71,7 @@ class Executable:
         # Any resident argument keeps the results on the server, also one the caller never gave.
         hidden = sent is not values or (array is not None and len(values) > given)
         fetch = hidden and not options.keep and arguments.find_array(values[:given]) is None
+        fetch = fetch and not differentiating.get()  # A gradient cannot follow what is fetched.
         if not self.written and not fetch:
             return client, request, self.decode
         return client, request, lambda result: self._finish(result, values, fetch)

@@ -7,11 +7,13 @@ functions. A file holds one family and lists it in `__all__`.
 # ruff: noqa: F403
 
 from tensord.namespace.products import einsum
-from tensord.nn import activations, convolution, layers, normalization, pooling, transformer
+from tensord.nn import activations, convolution, layers, losses, normalization, optimizers, pooling, transformer
 from tensord.nn.activations import *
 from tensord.nn.convolution import *
 from tensord.nn.layers import *
+from tensord.nn.losses import *
 from tensord.nn.normalization import *
+from tensord.nn.optimizers import *
 from tensord.nn.pooling import *
 from tensord.nn.transformer import *
 
@@ -19,6 +21,8 @@ __all__ = ["einsum"]
 __all__ += activations.__all__
 __all__ += convolution.__all__
 __all__ += layers.__all__
+__all__ += losses.__all__
 __all__ += normalization.__all__
+__all__ += optimizers.__all__
 __all__ += pooling.__all__
 __all__ += transformer.__all__
