@@ -17,6 +17,7 @@ static td_rule *const rules[TD_PRIMITIVE_COUNT] = {
     [TD_SOFTMAX] = td_softmax_back,
     [TD_NORMALIZE] = td_normalize_back,
     [TD_ATTENTION] = td_attention_back,
+    [TD_SOLVE] = td_solve_back,
 };
 
 static bool push(td_recorder *r, traces *list, td_trace *trace) {

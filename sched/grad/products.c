@@ -1,4 +1,4 @@
-/* Derivatives of matrix products and of attention. */
+/* Derivatives of matrix products, of solving, and of attention. */
 #include "sched/grad/rules.h"
 
 #include <math.h>
@@ -50,6 +50,16 @@ void td_matmul_back(td_recorder *r, td_trace *trace, td_edge g) {
     if (td_wants(trace, 0))
         give_product(r, trace, 0, transposed(edges[0]).view,
                      transposed(td_kept_operand(r, trace, 1)), transposed(g));
+}
+
+void td_solve_back(td_recorder *r, td_trace *trace, td_edge g) {
+    td_edge a = transposed(td_kept_operand(r, trace, 0));
+    g = td_record(r, g.dtype, &g.view, (td_recipe){TD_SOLVE, .edge_count = 2, .edges = {a, g}});
+    td_give(r, trace, 1, g);
+    if (td_wants(trace, 0))
+        give_product(r, trace, 0, trace->recipe.edges[0].view,
+                     transposed(td_apply1(r, TD_NEGATIVE, g)),
+                     transposed(td_kept_output(r, trace)));
 }
 
 enum { QUERIES, KEYS, VALUES, MASK };

@@ -52,7 +52,7 @@ td_rule td_map_back;
 td_rule td_reduce_back, td_scan_back, td_gather_back, td_scatter_back, td_softmax_back,
     td_normalize_back;
 /* products.c */
-td_rule td_matmul_back, td_attention_back;
+td_rule td_matmul_back, td_solve_back, td_attention_back;
 /* windows.c */
 td_rule td_convolve_back, td_pool_back;
 

@@ -161,6 +161,7 @@ static bool find_reads(const td_recipe *recipe, int operand, unsigned *reads) {
     case TD_CONVOLVE: *reads = operand ? 1 : 2; return true;
     case TD_SOFTMAX: *reads = TD_READS_OUTPUT; return true;
     case TD_NORMALIZE: *reads = 1; return true;
+    case TD_SOLVE:
     case TD_ATTENTION: *reads = everything; return true;
     default: return false;
     }

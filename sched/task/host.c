@@ -58,7 +58,7 @@ static instruction instruction_for(td_opcode opcode) {
     case TD_OP_TENSOR_EINSUM: return (instruction){"einsum", td_tensor_einsum};
     case TD_OP_TENSOR_SOLVE: return (instruction){"solve", td_tensor_solve};
     case TD_OP_TENSOR_CHOLESKY: return (instruction){"cholesky", td_tensor_cholesky};
-    case TD_OP_TENSOR_PIVOTS: return (instruction){"pivots", td_tensor_pivots};
+    case TD_OP_TENSOR_PIVOTS: return (instruction){"det", td_tensor_pivots};
     case TD_OP_TENSOR_QR: return (instruction){"qr", td_tensor_qr};
     case TD_OP_TENSOR_EIGH: return (instruction){"eigh", td_tensor_eigh};
     case TD_OP_TENSOR_SVD: return (instruction){"svd", td_tensor_svd};

@@ -112,6 +112,7 @@ x @ m + (x @ v)[:, None] + v @ m + v @ v
 t @ m
 m.T @ t.mT
 t @ t.mT
+td.linalg.solve(m[:, :4], t.mT) + td.linalg.inv(m[:, 1:])[:, :3] * td.linalg.vector_norm(v)
 nn.linear(t, x, c[:, 0])
 td.einsum("bij,jk,kk->bk", t, m[:, :4], m[:, 1:]) + td.tensordot(x, y) + td.vecdot(x, y, axis=0)
 nn.conv1d(line, w1, stride=2, padding=3, groups=2)
