@@ -254,15 +254,18 @@ static number complex_power(number x, number y) {
 static number complex_sign(number x) {
     double p = creal(x), q = cimag(x), size = fabs(x);
     if (isinf(p) || isinf(q))
-        return isinf(p) && isinf(q) ? make(NAN, NAN)
+        return !isfinite(p) && !isfinite(q) ? make(NAN, NAN)
                : isinf(p)           ? make(copysign(1.0, p), 0)
                                     : make(0, copysign(1.0, q));
     return size == 0 ? 0 : make(p / size, q / size);
 }
 
 static number complex_expm1(number x) {
-    double half = sin(cimag(x) / 2);
-    return make(expm1(creal(x)) * cos(cimag(x)) - 2 * half * half, exp(creal(x)) * sin(cimag(x)));
+    /* Away from the imaginary axis little cancels, and exp knows the special values. */
+    if (!(fabs(creal(x)) < 1))
+        return exp(x) - 1.0;
+    double half = sin(cimag(x) / 2), real = expm1(creal(x)) * cos(cimag(x)) - 2 * half * half;
+    return make(real == 0 ? 0 : real, exp(creal(x)) * sin(cimag(x)));
 }
 
 LOOPS(complex128_loops) {

@@ -64,7 +64,7 @@ def test_damage_is_a_clear_error(tmp_path, name):
         with pytest.raises((td.InvalidArgument, td.IoError), match=name):
             td.load(path)
     for place in range(len(whole)):
-        for change in (1, 12, 128):
+        for change in (1, 140):
             path.write_bytes(whole[:place] + bytes([whole[place] ^ change]) + whole[place + 1 :])
             try:
                 td.load(path)

@@ -119,3 +119,14 @@ def test_the_limits_on_how_many(team):
     endless = [functions["spin"].submit() for _ in range(4)]
     assert isinstance(endless[3].exception(), td.LimitExceeded)
     assert team.functions("bob")[1]["count"](10**6) == 10**6
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"), [(td.linalg.eigh, (800, 800)), (td.fft.fft, (300_007,))]
+)
+def test_the_workspace_of_factorisations_and_transforms_counts(team, function, shape):
+    team.start("memory = 24MiB")
+    x = team.connect("alice").asarray(np.ones(shape, np.float32))
+    with pytest.raises(td.LimitExceeded, match=f"this key may use {24 * MIB} bytes"):
+        function(x)[0].tolist()
+    assert float(x.sum()) == x.size
