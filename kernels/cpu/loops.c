@@ -255,8 +255,8 @@ static number complex_sign(number x) {
     double p = creal(x), q = cimag(x), size = fabs(x);
     if (isinf(p) || isinf(q))
         return !isfinite(p) && !isfinite(q) ? make(NAN, NAN)
-               : isinf(p)           ? make(copysign(1.0, p), 0)
-                                    : make(0, copysign(1.0, q));
+               : isinf(p)                   ? make(copysign(1.0, p), 0)
+                                            : make(0, copysign(1.0, q));
     return size == 0 ? 0 : make(p / size, q / size);
 }
 

@@ -70,7 +70,9 @@ class Draw:
         """Well conditioned, with distinct singular values."""
         *stack, m, n = self.shape(2)
         n = m if square else n
-        return self.plain((*stack, m, n)) + (np.eye(m, n) * (9 + 6 * np.arange(n))).astype(self.dtype)
+        return self.plain((*stack, m, n)) + (np.eye(m, n) * (9 + 6 * np.arange(n))).astype(
+            self.dtype
+        )
 
 
 def call(*args, **kwargs):

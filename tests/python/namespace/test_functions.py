@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 from expressions import DTYPES, SPECIAL, check, compiled, on_arrays, sample
 
-import tensord as td
-
 SHAPES = [(), (0,), (5,), (3, 0), (2, 3, 4)]
 
 # These take an x of any shape and type, or NumPy refuses it too. n is 1, but not a constant.
