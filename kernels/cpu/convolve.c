@@ -7,7 +7,8 @@
 #include <limits.h>
 #include <string.h>
 
-enum { STRIP_WINDOWS = 160, STRIP_TAPS = 64 };
+/* A block of a depthwise convolution has about STRIP_SUMS sums, for the first-level cache. */
+enum { STRIP_SUMS = 4096, LEAST_STRIP = 8, STRIP_TAPS = 64 };
 
 /* The blocks of a float64 convolution. */
 enum { WIDE_ROWS = 128, WIDE_DEPTH = 512, WIDE_COLUMNS = 256 };
@@ -46,57 +47,68 @@ typedef struct convolve_job {
     const td_stop *stop;
     const char *input;
     const float *packed;
-    int64_t strip_windows;
+    td_panels panels;
+    int64_t strip_windows, strip_columns;
 } convolve_job;
 
-/* Sums one panel of channels for `count` windows that are alike. Taps in the padding are skipped.
- */
+/* `strip` comes with its taps, and is as wide as the block. */
+static void depthwise_panels(const convolve_job *job, const td_strip *strip, int64_t first) {
+    td_strip part = *strip;
+    for (int64_t column = 0; column < strip->pitch; column += job->panels.width) {
+        part.input = strip->input + first + column;
+        part.panel = job->packed + (first + column) * job->windows.taps;
+        part.out = strip->out + column;
+        part.columns = TD_MIN(job->panels.width, strip->pitch - column);
+        job->formula.isa->depthwise(&part);
+        for (int i = 0; i < 2; i++)
+            part.upcoming[i] += (uintptr_t)(part.count * part.columns) * sizeof(float);
+    }
+}
+
+/* Sums windows that are alike, from channel `first` on. Taps in the padding are skipped. */
 static void depthwise_run(const convolve_job *job, const td_place *place, td_strip strip,
-                          int64_t column, int64_t width) {
+                          int64_t first) {
     const td_windows *windows = &job->windows;
-    const float *weights[STRIP_TAPS], *panel = job->packed + column * windows->taps;
-    int64_t offsets[STRIP_TAPS];
+    int64_t offsets[STRIP_TAPS], numbers[STRIP_TAPS];
     td_reach reach = td_windows_reach(windows, place);
     strip.offsets = offsets;
-    strip.weights = weights;
+    strip.numbers = numbers;
     TD_EACH_TAP(reach) {
         if (strip.taps == STRIP_TAPS) {
             if (td_cpu_should_stop(job->stop))
                 return;
-            job->formula.isa->depthwise(&strip);
+            depthwise_panels(job, &strip, first);
             strip.taps = 0;
             strip.accumulate = true;
         }
-        offsets[strip.taps] = reach.origin + column + td_tap_offset(windows, z, y, x);
-        weights[strip.taps++] = panel + td_tap_number(windows, z, y, x) * width;
+        offsets[strip.taps] = reach.origin + td_tap_offset(windows, z, y, x);
+        numbers[strip.taps++] = td_tap_number(windows, z, y, x);
     }
-    job->formula.isa->depthwise(&strip);
+    depthwise_panels(job, &strip, first);
 }
 
 static void depthwise_items(void *argument, int64_t begin, int64_t end, char *scratch) {
     const convolve_job *job = argument;
     const td_windows *windows = &job->windows;
-    td_panels panels = td_panels_for(job->formula.isa, windows->channels);
     float *sums = (float *)(scratch + TD_FORMULA_BYTES);
     td_evaluator evaluator;
     td_evaluator_start(&evaluator, &job->formula, scratch);
     for (int64_t item = begin; item < end; item++) {
         int64_t row = item * job->strip_windows;
         td_place first = td_windows_place(windows, row);
-        /* What the next item reads for the first time, and writes, if the images are dense. */
+        /* What the next item reads for the first time, and this one writes, in dense images. */
         int64_t rows = TD_MIN(job->strip_windows, windows->count - row);
         int64_t step = windows->axes[2].stride * windows->axes[2].step;
         int64_t newest = td_windows_reach(windows, &first).origin + rows * step +
                          td_tap_offset(windows, windows->axes[0].size - 1,
                                        windows->axes[1].size - 1, windows->axes[2].size - 1);
         uintptr_t input = (uintptr_t)job->input + (uintptr_t)newest * sizeof *sums;
-        uintptr_t output = (uintptr_t)td_plane_at(&job->formula.output, row, 0) +
-                           (uintptr_t)(rows * windows->channels) * sizeof *sums;
-        for (int64_t column = 0; column < windows->channels; column += panels.width) {
-            int64_t width = TD_MIN(panels.width, panels.padded - column);
-            td_block block = {row, rows, column, TD_MIN(width, windows->channels - column)};
+        uintptr_t output = (uintptr_t)td_plane_at(&job->formula.output, row, 0);
+        for (int64_t column = 0; column < windows->channels; column += job->strip_columns) {
+            td_block block = {row, rows, column,
+                              TD_MIN(job->strip_columns, windows->channels - column)};
             td_strip strip = {
-                .input = (const float *)job->input, .step = step, .columns = block.columns};
+                .input = (const float *)job->input, .step = step, .pitch = block.columns};
             td_place place = first;
             for (int64_t done = 0; done < block.rows; done += strip.count) {
                 strip.count = TD_MIN(td_windows_alike(windows, &place), block.rows - done);
@@ -104,10 +116,10 @@ static void depthwise_items(void *argument, int64_t begin, int64_t end, char *sc
                 uintptr_t ahead = (uintptr_t)(column * rows + done * block.columns) * sizeof *sums;
                 strip.upcoming[0] = input + ahead;
                 strip.upcoming[1] = output + ahead;
-                depthwise_run(job, &place, strip, column, width);
+                depthwise_run(job, &place, strip, column);
                 td_windows_advance(windows, &place, strip.count);
             }
-            td_evaluate_out(&evaluator, block, sums, sizeof *sums);
+            td_evaluate_out(&evaluator, &block, sums, sizeof *sums);
         }
     }
 }
@@ -159,7 +171,7 @@ static void float64_items(void *argument, int64_t begin, int64_t end, char *scra
                                  (td_blas_matrix){corner, (int)weights->columns},
                                  (td_blas_matrix){sums, (int)block.columns}, from > 0);
             }
-            td_evaluate_out(&evaluator, block, sums, sizeof *sums);
+            td_evaluate_out(&evaluator, &block, sums, sizeof *sums);
         }
     }
 }
@@ -234,8 +246,10 @@ td_status td_cpu_convolve(td_cpu_context *context, const td_cpu_call *call) {
     td_formula_compile(&job.formula, context->isa, &arranged);
     int64_t count = job.windows.count;
     if (depthwise) {
-        int64_t share = count / (4 * (int64_t)context->device->info.compute_units);
-        job.strip_windows = TD_MIN(TD_ROUND_UP(share + 1, 16), STRIP_WINDOWS);
+        job.panels = td_panels_for(context->isa, job.windows.channels);
+        job.strip_columns = TD_BLOCK / job.panels.width * job.panels.width;
+        int64_t fitting = STRIP_SUMS / TD_MIN(job.strip_columns, job.windows.channels);
+        job.strip_windows = TD_ROUND_UP(fitting, LEAST_STRIP);
         td_cpu_parallel(context, depthwise_items, &job, TD_DIVIDE_UP(count, job.strip_windows),
                         (double)(job.strip_windows * job.windows.channels) *
                             (job.formula.cost + 0.03 * (double)job.windows.taps));

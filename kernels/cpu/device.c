@@ -24,7 +24,7 @@ typedef struct cpu_device {
 /* Everything that packed weights depend on. It has no padding, so that it can be hashed. */
 typedef struct packing_key {
     uint64_t buffer;
-    int64_t matrices, points, offset, shape[TD_MAX_RANK], strides[TD_MAX_RANK];
+    int64_t matrices, points, outputs, offset, shape[TD_MAX_RANK], strides[TD_MAX_RANK];
 } packing_key;
 
 typedef struct packing {
@@ -197,6 +197,7 @@ static td_status pack_ahead(td_cpu_context *context, cpu_step *step, td_buffer *
     packing_key key = {constants[command->inputs[1].slot]->id,
                        weights.matrices,
                        td_patch_size(weights.form),
+                       weights.form.outputs,
                        plane.rows.offset,
                        {weights.columns},
                        {plane.column_stride}};

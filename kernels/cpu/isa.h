@@ -76,13 +76,13 @@ typedef struct td_tile {
 } td_tile;
 
 /* Some channels of `count` neighbouring windows of a depthwise convolution:
- * out[p][j] += sum over t of input[p * step + offsets[t] + j] * weights[t][j]. */
+ * out[p * pitch + j] += sum over t of input[p * step + offsets[t] + j] * panel[numbers[t]][j]. */
 typedef struct td_strip {
     const float *input;
-    const int64_t *offsets;
-    const float *const *weights; /* padded to whole vectors */
+    const int64_t *offsets, *numbers;
+    const float *panel; /* its rows are padded to whole vectors */
     float *out;
-    int64_t count, step, taps, columns;
+    int64_t count, step, taps, columns, pitch;
     bool accumulate;
     uintptr_t upcoming[2]; /* as many bytes as `out` has are fetched from each of these meanwhile */
 } td_strip;

@@ -19,7 +19,7 @@ static void map_blocks(void *argument, int64_t begin, int64_t end, char *scratch
     for (int64_t item = begin; item < end; item++) {
         td_block block = {row, TD_MIN(job->block_rows, job->rows - row), column,
                           TD_MIN(job->block_columns, job->columns - column)};
-        td_evaluate_out(&evaluator, block, NULL, 0);
+        td_evaluate_out(&evaluator, &block, NULL, 0);
         column += job->block_columns;
         if (column >= job->columns) {
             column = 0;

@@ -261,7 +261,7 @@ static void multiply_block(const product_job *job, product_memory *memory, td_ev
             }
             multiply_panel(job, memory, &tile, block.rows, left--);
             if (last)
-                td_evaluate_out(evaluator, part, tile.out, sizeof(float));
+                td_evaluate_out(evaluator, &part, tile.out, sizeof(float));
         }
     }
 }
@@ -324,7 +324,7 @@ void td_product_run(td_cpu_context *context, const td_product *product,
             break;
     }
     job.fetch_weights = job.row_blocks <= 4 || product->depth * product->columns > CACHED_WEIGHTS;
-    job.weights_outside = product->columns >= product->rows;
+    job.weights_outside = product->columns >= product->rows && product->depth * product->columns > CACHED_WEIGHTS;
     /* With few rows, reading the weights takes longer than the arithmetic. */
     double sums = (double)(TD_MAX(TD_MIN(job.block_rows, product->rows), 6) * job.block_panels *
                            job.panels.width);

@@ -123,7 +123,7 @@ static void normalize_rows(void *argument, int64_t begin, int64_t end, char *scr
                     by = measure(job, in);
                 standardize(job, values + r * width * size, in, block.columns, by);
             }
-            td_evaluate_out(&evaluator, block, values, size);
+            td_evaluate_out(&evaluator, &block, values, size);
         }
     }
 }

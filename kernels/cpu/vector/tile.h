@@ -23,21 +23,21 @@ INLINE floats load_column(const float *row, int64_t v, int vectors, int64_t colu
                            : load_part(row + v * LANES, columns - v * LANES);
 }
 
-INLINE void start_sums(tile_sums sums, int height, int vectors, const float *out, int64_t columns,
+INLINE void start_sums(tile_sums sums, int height, int vectors, const float *out, int64_t pitch, int64_t columns,
                        bool accumulate) {
     if (accumulate) {
-        EACH_ROW EACH_COLUMN sums[r][v] = load_column(out + r * columns, v, vectors, columns);
+        EACH_ROW EACH_COLUMN sums[r][v] = load_column(out + r * pitch, v, vectors, columns);
     } else {
         EACH_ROW EACH_COLUMN sums[r][v] = splat(0);
     }
 }
 
-INLINE void store_sums(tile_sums sums, int height, int vectors, float *out, int64_t columns) {
+INLINE void store_sums(tile_sums sums, int height, int vectors, float *out, int64_t pitch, int64_t columns) {
     EACH_ROW EACH_COLUMN {
         if (v < vectors - 1)
-            store(out + r * columns + v * LANES, sums[r][v]);
+            store(out + r * pitch + v * LANES, sums[r][v]);
         else
-            store_part(out + r * columns + v * LANES, sums[r][v], columns - v * LANES);
+            store_part(out + r * pitch + v * LANES, sums[r][v], columns - v * LANES);
     }
 }
 
@@ -80,7 +80,7 @@ INLINE void multiply_rows(const td_tile *tile, int64_t first, uintptr_t *upcomin
             UNROLLED for (size_t at = 0; at < vectors * sizeof(floats); at += TD_CACHE_LINE)
                 prefetch(next->at + (uintptr_t)r * next->pitch + at);
     EACH_ROW rows[r] = tile->rows[first + r];
-    start_sums(sums, height, vectors, out, tile->columns, tile->accumulate);
+    start_sums(sums, height, vectors, out, tile->columns, tile->columns, tile->accumulate);
     const int64_t *offset = tile->offsets, *end = offset + (tile->depth & ~1);
     for (; offset < end; offset += 2, panel += 2 * vectors * LANES, *upcoming += 2 * tile->pace) {
         prefetch(*upcoming);
@@ -89,7 +89,7 @@ INLINE void multiply_rows(const td_tile *tile, int64_t first, uintptr_t *upcomin
     }
     if (tile->depth & 1)
         multiply_step(sums, rows, *offset, panel, height, vectors, kind);
-    store_sums(sums, height, vectors, out, tile->columns);
+    store_sums(sums, height, vectors, out, tile->columns, tile->columns);
 }
 
 INLINE void multiply_panel(const td_tile *tile, int height, int vectors, arithmetic kind) {
@@ -136,8 +136,8 @@ static void multiply_pairs(const td_tile *tile) {
 INLINE void depthwise_windows(const td_strip *strip, int64_t first, int height, int vectors) {
     tile_sums sums;
     int64_t columns = strip->columns, step = strip->step;
-    float *out = strip->out + first * columns;
-    start_sums(sums, height, vectors, out, columns, strip->accumulate);
+    float *out = strip->out + first * strip->pitch;
+    start_sums(sums, height, vectors, out, strip->pitch, columns, strip->accumulate);
     UNROLLED for (int64_t at = 0; at < height * vectors * LANES; at += 16) {
         prefetch(strip->upcoming[0] + (uintptr_t)(first * columns + at) * 4);
         prefetch(strip->upcoming[1] + (uintptr_t)(first * columns + at) * 4);
@@ -145,11 +145,11 @@ INLINE void depthwise_windows(const td_strip *strip, int64_t first, int height, 
     for (int64_t tap = 0; tap < strip->taps; tap++) {
         const float *input = strip->input + (first * step + strip->offsets[tap]);
         floats weights[PANEL_VECTORS];
-        EACH_COLUMN weights[v] = load(strip->weights[tap] + v * LANES);
+        EACH_COLUMN weights[v] = load(strip->panel + (strip->numbers[tap] * vectors + v) * LANES);
         EACH_ROW EACH_COLUMN sums[r][v] +=
             load_column(input + r * step, v, vectors, columns) * weights[v];
     }
-    store_sums(sums, height, vectors, out, columns);
+    store_sums(sums, height, vectors, out, strip->pitch, columns);
 }
 
 INLINE void depthwise_panel(const td_strip *strip, int height, int vectors) {

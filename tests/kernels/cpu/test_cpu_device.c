@@ -31,6 +31,31 @@ static void programs_share_packed_weights(void **state) {
     end_trial(&t);
 }
 
+/* The size of the image decides how the same filters are packed. */
+static void each_form_of_weights_is_packed_apart(void **state) {
+    (void)state;
+    td_device *cpu = devices[0];
+    trial t = {{TD_CONVOLVE, {.groups = 1, .window = {{3, 3}, {1, 1}, {1, 1}, {1, 1}, {1, 1}}}},
+               .constant_weights = true};
+    add_input(&t, TD_FLOAT32, &(td_view){4, .shape = {1, 32, 24, 24}}, DENSE);
+    add_input(&t, TD_FLOAT32, &(td_view){4, .shape = {16, 32, 3, 3}}, DENSE);
+    term(&t, TD_TERM_RESULT, TD_FLOAT32, 0);
+    add_output(&t, TD_FLOAT32, &(td_view){4, .shape = {1, 16, 24, 24}}, DENSE);
+    static const size_t sides[] = {24, 12, 4}, matrices[] = {36, 16, 9};
+    td_program *programs[3];
+    for (int i = 0; i < 3; i++) {
+        for (int axis = 2; axis < 4; axis++)
+            t.command.inputs[0].view.shape[axis] = t.command.output.view.shape[axis] = (int64_t)sides[i];
+        size_t before = cpu->pool.busy_bytes;
+        td_buffer_pool_drain(cpu);
+        programs[i] = prepare_trial(&t, cpu);
+        assert_int_equal(cpu->pool.busy_bytes - before, matrices[i] * 32 * 16 * sizeof(float));
+    }
+    for (int i = 0; i < 3; i++)
+        cpu->calls->discard(cpu, programs[i]);
+    end_trial(&t);
+}
+
 static void a_warm_run_allocates_nothing(void **state) {
     (void)state;
     td_device *cpu = devices[1];
@@ -146,6 +171,7 @@ int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(openblas_multiplies_without_threads_of_its_own),
         cmocka_unit_test(programs_share_packed_weights),
+        cmocka_unit_test(each_form_of_weights_is_packed_apart),
         cmocka_unit_test(a_warm_run_allocates_nothing),
         cmocka_unit_test(any_allocation_may_fail),
         cmocka_unit_test(callers_share_the_threads),
