@@ -184,7 +184,8 @@ int64_t td_block_rows(int64_t columns) {
     return rows < unit ? rows : rows & -unit;
 }
 
-void td_evaluate_out(td_evaluator *evaluator, const td_block *block, const void *result, int64_t size) {
+void td_evaluate_out(td_evaluator *evaluator, const td_block *block, const void *result,
+                     int64_t size) {
     const td_formula *formula = evaluator->formula;
     int64_t columns = TD_MIN(block->columns, TD_BLOCK), rows = td_block_rows(columns);
     for (int64_t r = 0; r < block->rows; r += rows) {
@@ -192,7 +193,8 @@ void td_evaluate_out(td_evaluator *evaluator, const td_block *block, const void 
             td_block part = {block->row + r, TD_MIN(rows, block->rows - r), block->column + c,
                              TD_MIN(columns, block->columns - c)};
             void *target = td_plane_dense(&formula->output, part);
-            const char *own = result ? (const char *)result + (r * block->columns + c) * size : NULL;
+            const char *own =
+                result ? (const char *)result + (r * block->columns + c) * size : NULL;
             const void *values = evaluate(evaluator, part, own, target);
             if (values != target)
                 put(formula->isa, &formula->output, part, values);

@@ -44,7 +44,8 @@ void td_evaluator_start(td_evaluator *evaluator, const td_formula *formula, char
 const void *td_evaluate(td_evaluator *evaluator, td_block block, const void *result, void *target);
 
 /* Evaluates a block of any size into the output. `size` is that of an element of `result`. */
-void td_evaluate_out(td_evaluator *evaluator, const td_block *block, const void *result, int64_t size);
+void td_evaluate_out(td_evaluator *evaluator, const td_block *block, const void *result,
+                     int64_t size);
 
 /* A good number of rows to evaluate at once, for at most TD_BLOCK columns. */
 int64_t td_block_rows(int64_t columns);

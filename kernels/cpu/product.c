@@ -324,7 +324,8 @@ void td_product_run(td_cpu_context *context, const td_product *product,
             break;
     }
     job.fetch_weights = job.row_blocks <= 4 || product->depth * product->columns > CACHED_WEIGHTS;
-    job.weights_outside = product->columns >= product->rows && product->depth * product->columns > CACHED_WEIGHTS;
+    job.weights_outside =
+        product->columns >= product->rows && product->depth * product->columns > CACHED_WEIGHTS;
     /* With few rows, reading the weights takes longer than the arithmetic. */
     double sums = (double)(TD_MAX(TD_MIN(job.block_rows, product->rows), 6) * job.block_panels *
                            job.panels.width);

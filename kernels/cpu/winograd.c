@@ -46,7 +46,8 @@ td_patch_form td_winograd_form(const td_cpu_call *call) {
     int64_t size = axes[2].size, columns = call->output.view.shape[1];
     bool suits = call->settings->groups == 1 && (size == 3 || size == 5) &&
                  (axes[1].size == size || axes[1].size == 1) && axes[0].size == 1 &&
-                 axes[0].count == 1 && axes[0].length == 1 && axes[0].before == 0 && windows.channels <= MAX_CHANNELS &&
+                 axes[0].count == 1 && axes[0].length == 1 && axes[0].before == 0 &&
+                 windows.channels <= MAX_CHANNELS &&
                  windows.channels * windows.taps >= LEAST_DEPTH && columns >= LEAST_COLUMNS;
     for (int i = 1; i < TD_MAX_SPATIAL; i++)
         suits &= axes[i].stride == 1 && axes[i].dilation == 1;

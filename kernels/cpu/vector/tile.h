@@ -23,8 +23,8 @@ INLINE floats load_column(const float *row, int64_t v, int vectors, int64_t colu
                            : load_part(row + v * LANES, columns - v * LANES);
 }
 
-INLINE void start_sums(tile_sums sums, int height, int vectors, const float *out, int64_t pitch, int64_t columns,
-                       bool accumulate) {
+INLINE void start_sums(tile_sums sums, int height, int vectors, const float *out, int64_t pitch,
+                       int64_t columns, bool accumulate) {
     if (accumulate) {
         EACH_ROW EACH_COLUMN sums[r][v] = load_column(out + r * pitch, v, vectors, columns);
     } else {
@@ -32,7 +32,8 @@ INLINE void start_sums(tile_sums sums, int height, int vectors, const float *out
     }
 }
 
-INLINE void store_sums(tile_sums sums, int height, int vectors, float *out, int64_t pitch, int64_t columns) {
+INLINE void store_sums(tile_sums sums, int height, int vectors, float *out, int64_t pitch,
+                       int64_t columns) {
     EACH_ROW EACH_COLUMN {
         if (v < vectors - 1)
             store(out + r * pitch + v * LANES, sums[r][v]);

@@ -45,7 +45,8 @@ static void each_form_of_weights_is_packed_apart(void **state) {
     td_program *programs[3];
     for (int i = 0; i < 3; i++) {
         for (int axis = 2; axis < 4; axis++)
-            t.command.inputs[0].view.shape[axis] = t.command.output.view.shape[axis] = (int64_t)sides[i];
+            t.command.inputs[0].view.shape[axis] = t.command.output.view.shape[axis] =
+                (int64_t)sides[i];
         size_t before = cpu->pool.busy_bytes;
         td_buffer_pool_drain(cpu);
         programs[i] = prepare_trial(&t, cpu);
