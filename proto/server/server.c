@@ -51,7 +51,8 @@ static td_status open_socket(td_server *server, td_error *error) {
         ready = !zmq_setsockopt(socket, options[i][0], &options[i][1], sizeof(int));
     if (!ready)
         return td_fail(error, TD_IO_ERROR, "cannot make a socket: %s", zmq_strerror(errno));
-    return td_bell_attach(&server->bell, socket, error);
+    TD_TRY(td_bell_attach_exclusive(&server->listener_bell, socket, error));
+    return td_bell_attach_exclusive(&server->bell, socket, error);
 }
 
 /* Without the lock. */
@@ -103,6 +104,7 @@ td_status td_server_create(const td_server_options *options, td_server **out, td
     server->started = td_now();
     server->next_sweep = INFINITY;
     pthread_mutex_init(&server->lock, NULL);
+    pthread_cond_init(&server->listener_done, NULL);
     TAILQ_INIT(&server->turns);
     td_status status = start(server, error);
     if (status == TD_OK)
@@ -153,7 +155,10 @@ void td_server_send_error(td_server *server, const td_route *route, uint64_t id,
 }
 
 void td_server_sweep_by(td_server *server, double time) {
-    server->next_sweep = fmin(server->next_sweep, fmax(time, server->sweep_rest));
+    time = fmax(time, server->sweep_rest);
+    if (time < server->next_sweep && server->polling)
+        td_bell_ring(&server->bell);
+    server->next_sweep = fmin(server->next_sweep, time);
 }
 
 static void sweep(td_server *server, double now) {
@@ -189,6 +194,19 @@ static void serve(td_server *server, td_peer *peer, td_message *message) {
         (id || !readable || status == TD_PROTOCOL_ERROR || status == TD_CONNECTION_LOST))
         td_server_send_error(server, &peer->route, id, &error);
     td_message_free(message);
+}
+
+void td_server_read_one(td_server *server) {
+    td_peer peer;
+    td_message message;
+    if (!td_message_receive(server->socket, &peer.route, &message))
+        return;
+    server->listener_reads = true;
+    pthread_mutex_unlock(&server->lock);
+    serve(server, &peer, &message);
+    server->listener_reads = false;
+    pthread_cond_signal(&server->listener_done);
+    td_bell_relay(&server->bell, server->socket);
 }
 
 static void remove_files(td_server *server) {
@@ -245,6 +263,8 @@ void td_server_run(td_server *server) {
             td_bell_wait(&server->bell, deadline);
             pthread_mutex_lock(&server->lock);
             server->polling = false;
+            while (server->listener_reads)
+                pthread_cond_wait(&server->listener_done, &server->lock);
         }
     }
     pthread_mutex_unlock(&server->lock);
@@ -290,6 +310,7 @@ void td_server_destroy(td_server *server) {
     if (server->engine)
         td_engine_destroy(server->engine);
     td_bell_close(&server->bell);
+    td_bell_close(&server->listener_bell);
     td_users_free(&server->users);
     td_account_close(server->account);
     td_table_free(&server->grants);
@@ -298,6 +319,7 @@ void td_server_destroy(td_server *server) {
     td_table_free(&server->lines);
     td_free(server->slots.items);
     td_free(server->files.items);
+    pthread_cond_destroy(&server->listener_done);
     pthread_mutex_destroy(&server->lock);
     td_free(server);
 }

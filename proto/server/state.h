@@ -78,7 +78,7 @@ struct td_server {
     td_server_options options;
     td_engine *engine;
     void *context, *socket;
-    td_bell bell;
+    td_bell bell, listener_bell;
     TD_VECTOR(td_socket_file) files;
     td_service gate, metrics;
     td_key secret_key;   /* "" for none */
@@ -96,6 +96,10 @@ struct td_server {
     bool polling;      /* the reading thread waits for the bell */
     double next_sweep; /* for leases and deadlines */
     double sweep_rest; /* there is none before this time */
+
+    struct td_worker *listener; /* an idle worker that waits for the socket too */
+    bool listener_reads;        /* meanwhile the reading thread must not, to keep the order */
+    pthread_cond_t listener_done;
 
     bool draining;
     size_t job_count;
@@ -128,6 +132,10 @@ struct td_server {
 
 /* Has the reading thread look at leases and deadlines no later than `time`. */
 void td_server_sweep_by(td_server *server, double time);
+
+/* For the listener, while the reading thread is polling: serves a message if there is one, and
+ * leaves any more to that thread. Lets go of the lock meanwhile. */
+void td_server_read_one(td_server *server);
 
 /* These two send to a peer without waiting, and end its session if it is gone or reads nothing.
  * The first frees the writer, and fails only for a message that is unsound or cannot be paid for.

@@ -42,13 +42,14 @@ static bool has_tensors(const td_signature *signature) {
 bool td_call_attempt(td_job *job, const td_module *module) {
     const td_signature *signature = td_module_signature(module, job->function);
     const char *device = job->options.device;
-    if (job->options.report || job->argument_count > ATTEMPT_ARGUMENTS || has_tensors(signature) ||
+    if (job->argument_count > ATTEMPT_ARGUMENTS || has_tensors(signature) ||
         (strcmp(device, "auto") != 0 && strcmp(device, "cpu") != 0))
         return false;
     job->heap.limit = TD_MIN(ATTEMPT_BYTES, job->limits.call_memory);
     td_call_options options = {.heap = &job->heap,
                                .budget = TD_MIN(ATTEMPT_UNITS, job->options.budget),
                                .max_depth = (uint32_t)job->limits.call_depth};
+    double start = td_now();
     td_error ignored;
     td_value *arguments, result;
     td_call *call = NULL;
@@ -60,6 +61,10 @@ bool td_call_attempt(td_job *job, const td_module *module) {
     if (done) {
         done = td_result_export(job, signature->returns, result, ATTEMPT_BYTES, &ignored) == TD_OK;
         td_value_release(signature->returns, result);
+    }
+    if (done) {
+        job->result.units = td_call_units(call);
+        job->result.seconds = td_now() - start;
     }
     td_call_destroy(call);
     if (done)

@@ -3,7 +3,10 @@
  * Sessions take turns, and so do the jobs of one session. A turn can hold its worker for any length
  * of time, while a module is verified or a device compiles or computes. When that stops the queue,
  * spare workers start, and the system shares out the cores.
- * A worker sends its own reply, which saves waking the reading thread. */
+ *
+ * Waking a thread takes longer than a small call. So a worker sends its own reply, and one idle
+ * worker listens at the socket, to run what it reads. While that one works, or if requests come in
+ * a burst, the reading thread has them. */
 #include "proto/server/job.h"
 
 #include <malloc.h>
@@ -41,7 +44,10 @@ static void wake_one(td_server *server) {
     if (worker) {
         server->idle = worker->next_idle;
         worker->asleep = false;
-        pthread_cond_signal(&worker->wake);
+        if (worker != server->listener)
+            pthread_cond_signal(&worker->wake);
+        else if (!server->listener_reads)
+            td_bell_ring(&server->listener_bell);
     } else if (server->retiring) {
         return;
     } else if ((server->worker_count >= server->usual_workers || hire(server)) && server->polling &&
@@ -302,6 +308,42 @@ static void trim_heap(td_server *server) {
     pthread_mutex_lock(&server->lock);
 }
 
+static void wake_first(td_server *server, td_worker *worker) {
+    td_worker **place = &server->idle;
+    while (*place != worker)
+        place = &(*place)->next_idle;
+    *place = worker->next_idle;
+    worker->next_idle = server->idle;
+    server->idle = worker;
+}
+
+/* Until it has work, or finds that the reading thread is at the socket itself. */
+static void listen_for_work(td_server *server, td_worker *worker) {
+    server->listener = worker;
+    do {
+        pthread_mutex_unlock(&server->lock);
+        td_bell_wait(&server->listener_bell, INFINITY);
+        pthread_mutex_lock(&server->lock);
+        if (server->polling && worker->asleep) {
+            wake_first(server, worker);
+            td_server_read_one(server);
+        } else if (server->polling) {
+            td_bell_relay(&server->bell, server->socket);
+        }
+    } while (server->polling && worker->asleep);
+    server->listener = NULL;
+}
+
+static void rest(td_server *server, td_worker *worker) {
+    worker->next_idle = server->idle;
+    server->idle = worker;
+    worker->asleep = true;
+    if (server->polling && !server->listener)
+        listen_for_work(server, worker);
+    while (worker->asleep)
+        pthread_cond_wait(&worker->wake, &server->lock);
+}
+
 static void *work(void *argument) {
     td_worker *worker = argument;
     td_server *server = worker->server;
@@ -316,10 +358,7 @@ static void *work(void *argument) {
         } else if (server->retiring) {
             break;
         } else {
-            worker->next_idle = server->idle;
-            server->idle = worker;
-            for (worker->asleep = true; worker->asleep;)
-                pthread_cond_wait(&worker->wake, &server->lock);
+            rest(server, worker);
         }
     }
     pthread_mutex_unlock(&server->lock);

@@ -9,10 +9,15 @@
 
 typedef struct td_bell {
     int socket_fd, event_fd;
+    int epoll_fd; /* 0 unless it is exclusive */
 } td_bell;
 
 /* Opens a zeroed bell, or moves an open one to another socket. */
 TD_MUST_USE td_status td_bell_attach(td_bell *bell, void *socket, td_error *error);
+
+/* Opens a zeroed bell as one of several on a socket. A signal wakes only one waiter, that of the
+ * earliest such bell. Whoever it wakes must read the socket or relay the signal. */
+TD_MUST_USE td_status td_bell_attach_exclusive(td_bell *bell, void *socket, td_error *error);
 
 /* Accepts a zeroed bell. */
 void td_bell_close(td_bell *bell);

@@ -1,4 +1,4 @@
-/* A copy in two halves. */
+/* Long copies: on two threads, and past the caches. */
 #include "proto/wire/copy.h"
 
 #include <pthread.h>
@@ -11,7 +11,7 @@
 #include <emmintrin.h>
 #endif
 
-enum { LONG_COPY_BYTES = 8 << 20, UNCACHED_BYTES = 32 << 20, PAGE = 4096, LINE = 64 };
+enum { LONG_COPY_BYTES = 8 << 20, UNCACHED_BYTES = 64 << 20, PAGE = 4096, LINE = 64 };
 
 /* Copies a first part with stores that bypass the cache, and returns its size. The C library does
  * that only past a share of the last cache, which a virtual machine overstates. Going through
@@ -20,7 +20,7 @@ static size_t stream(char *to, const char *from, size_t size) {
     size_t done = 0;
 #ifdef __SSE2__
     enum { BLOCK = 4 * PAGE };
-    if (size < UNCACHED_BYTES || (uintptr_t)to % LINE)
+    if ((uintptr_t)to % LINE)
         return 0;
     for (; size - done >= BLOCK; done += BLOCK)
         for (size_t line = done; line < done + PAGE; line += LINE)
@@ -38,16 +38,21 @@ static size_t stream(char *to, const char *from, size_t size) {
     return done;
 }
 
+void td_copy_part(void *to, const void *from, size_t size, size_t total) {
+    size_t done = total >= UNCACHED_BYTES ? stream(to, from, size) : 0;
+    memcpy((char *)to + done, (const char *)from + done, size - done);
+}
+
 typedef struct half {
-    char *to;
-    const char *from;
-    size_t size;
+    td_copy_task *task;
+    void *context;
+    size_t begin, end;
 } half;
 
-static void *copy_half(void *argument) {
+static void *do_half(void *argument) {
     const half *part = argument;
-    size_t done = stream(part->to, part->from, part->size);
-    return memcpy(part->to + done, part->from + done, part->size - done);
+    part->task(part->context, part->begin, part->end);
+    return NULL;
 }
 
 static bool start_helper(half *part, pthread_t *out) {
@@ -56,17 +61,31 @@ static bool start_helper(half *part, pthread_t *out) {
     sigdelset(&all, SIGSEGV);
     sigdelset(&all, SIGBUS);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    int failure = pthread_create(out, NULL, copy_half, part);
+    int failure = pthread_create(out, NULL, do_half, part);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     return !failure;
 }
 
-void td_elements_copy(void *to, const void *from, size_t size) {
-    size_t middle = size / 2 / PAGE * PAGE;
-    half second = {(char *)to + middle, (const char *)from + middle, size - middle};
+void td_copy_in_halves(td_copy_task *task, void *context, size_t size) {
+    half second = {task, context, size / 2 / PAGE * PAGE, size};
     pthread_t helper;
     bool helped = size >= LONG_COPY_BYTES && start_helper(&second, &helper);
-    copy_half(&(half){to, from, helped ? middle : size});
+    task(context, 0, helped ? second.begin : size);
     if (helped)
         pthread_join(helper, NULL);
+}
+
+typedef struct plain_copy {
+    char *to;
+    const char *from;
+    size_t size;
+} plain_copy;
+
+static void copy_plainly(void *context, size_t begin, size_t end) {
+    const plain_copy *copy = context;
+    td_copy_part(copy->to + begin, copy->from + begin, end - begin, copy->size);
+}
+
+void td_elements_copy(void *to, const void *from, size_t size) {
+    td_copy_in_halves(copy_plainly, &(plain_copy){to, from, size}, size);
 }

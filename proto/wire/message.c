@@ -259,20 +259,39 @@ td_span td_get_span(td_message *message, size_t size) {
     return (td_span){0};
 }
 
-void td_span_copy(const td_message *message, td_span span, void *out) {
-    for (size_t i = 0, done = 0; i < span.frame_count; i++) {
-        zmq_msg_t *frame = &message->frames.items[span.first_frame + i];
-        size_t size = zmq_msg_size(frame);
-        if (size > 0)
-            td_elements_copy((char *)out + done, zmq_msg_data(frame), size);
-        done += size;
+typedef struct span_copy {
+    zmq_msg_t *frames;
+    td_span span;
+    char *out;
+} span_copy;
+
+static void copy_from_frames(void *context, size_t begin, size_t end) {
+    const span_copy *copy = context;
+    for (size_t i = copy->span.first_frame, start = 0; start < end; i++) {
+        size_t size = zmq_msg_size(&copy->frames[i]);
+        size_t first = TD_MAX(begin, start), last = TD_MIN(end, start + size);
+        if (first < last)
+            td_copy_part(copy->out + first, (char *)zmq_msg_data(&copy->frames[i]) + (first - start),
+                         last - first, copy->span.size);
+        start += size;
     }
 }
 
+void td_span_copy(const td_message *message, td_span span, void *out) {
+    td_copy_in_halves(copy_from_frames, &(span_copy){message->frames.items, span, out}, span.size);
+}
+
+/* In stretches, so that the bytes are never there twice over. */
 void td_span_move(td_message *message, td_span span, void *out) {
-    for (size_t i = span.first_frame, done = 0; i < span.first_frame + span.frame_count; i++) {
-        td_span_copy(message, (td_span){i, 1}, (char *)out + done);
-        done += zmq_msg_size(&message->frames.items[i]);
-        drop_frame(&message->frames.items[i]);
+    enum { STRETCH_BYTES = 64 << 20 };
+    zmq_msg_t *frames = message->frames.items;
+    for (size_t next = span.first_frame, end = next + span.frame_count; next < end;) {
+        td_span stretch = {next};
+        while (next < end && stretch.size < STRETCH_BYTES)
+            stretch.size += zmq_msg_size(&frames[next++]);
+        td_span_copy(message, stretch, out);
+        out = (char *)out + stretch.size;
+        for (size_t i = stretch.first_frame; i < next; i++)
+            drop_frame(&frames[i]);
     }
 }

@@ -238,6 +238,16 @@ static PyObject *finish(PyObject *Py_UNUSED(self), PyObject *arguments) {
                          (unsigned long long)result->transferred, describe_events(result));
 }
 
+static PyObject *await_request(PyObject *Py_UNUSED(self), PyObject *arguments) {
+    td_request *request;
+    double timeout;
+    if (!PyArg_ParseTuple(arguments, "O&d:wait", read_request, &request, &timeout))
+        return NULL;
+    bool finished;
+    TD_WITHOUT_GIL(finished = td_request_wait(request, timeout));
+    return PyBool_FromLong(finished);
+}
+
 static PyObject *cancel(PyObject *Py_UNUSED(self), PyObject *capsule) {
     td_request *request;
     if (!read_request(capsule, &request))
@@ -277,6 +287,7 @@ bool td_python_add_requests(PyObject *extension) {
         {"open", open_array, METH_VARARGS},
         {"revoke", revoke_loans, METH_VARARGS},
         {"finish", finish, METH_VARARGS},
+        {"wait", await_request, METH_VARARGS},
         {"cancel", cancel, METH_O},
         {"watch", watch, METH_O},
         {"wait_any", wait_any, METH_VARARGS},

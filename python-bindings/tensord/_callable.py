@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import copy
+import functools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypedDict, Unpack
@@ -75,6 +76,11 @@ def changed_options(options: Options, changes: Mapping[str, object]) -> Options:
     return options._replace(**{name: _read_option(name, value) for name, value in changes.items()})
 
 
+@functools.lru_cache(maxsize=64)
+def _for_future(options: Options) -> Options:
+    return options._replace(report=True, copy=True)
+
+
 class RemoteCallable(abc.ABC):
     """A subclass says how a call starts, and gets all the ways of making one."""
 
@@ -122,7 +128,5 @@ class RemoteCallable(abc.ABC):
 
     def submit(self, /, *args: object, **kwargs: object) -> Future:
         """Starts the call. NumPy arguments are copied, so they may be changed at once."""
-        client, request, convert = self._start(
-            args, kwargs, self._options._replace(report=True, copy=True)
-        )
+        client, request, convert = self._start(args, kwargs, _for_future(self._options))
         return client._completer.watch(request, client._maker(), convert)

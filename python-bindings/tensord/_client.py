@@ -211,7 +211,9 @@ def _open_clients(stack: _Stack) -> list[Client]:
 
 
 def _pushed(stack: _Stack, client: Client) -> _Stack:
-    return tuple(map(weakref.ref, [*_open_clients(stack), client]))
+    if len(stack).bit_count() == 1:  # Seldom, so that each of many clients costs the same.
+        stack = tuple(map(weakref.ref, _open_clients(stack)))
+    return (*stack, weakref.ref(client))
 
 
 class _Clients:
@@ -277,6 +279,9 @@ def current_client() -> Client:
 
     The default client connects to TENSORD_SERVER if that is set, or starts a private server.
     """
+    stack = _stack.get()
+    if stack and (innermost := stack[-1]()) and not innermost.closed:
+        return innermost
     with _clients.lock:
         if clients := _open_clients(_stack.get()) or _open_clients(_clients.connected):
             return clients[-1]

@@ -100,6 +100,9 @@ def finish(
     A signal handler that raises, as that of Ctrl-C does, cancels the request.
     """
 
+def wait(request: Request, timeout: float, /) -> bool:
+    """Whether it has finished."""
+
 def cancel(request: Request, /) -> None: ...
 def watch(request: Request, /) -> None: ...
 def wait_any(connection: Connection, timeout: float, /) -> int:

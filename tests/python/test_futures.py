@@ -2,11 +2,14 @@
 
 import asyncio
 import concurrent.futures
+import queue
+import weakref
 
 import numpy as np
 import pytest
 
 import tensord as td
+from serving import eventually
 
 
 def test_many_calls_are_in_flight_at_once(api):
@@ -59,3 +62,34 @@ def test_closing_fails_what_is_in_flight(api_path):
     with td.connect() as client:
         future = client.load(api_path)["spin"].submit()
     assert isinstance(future.exception(60), td.ConnectionLost)
+
+
+def test_waiting_with_a_timeout_leaves_the_call_running(api):
+    future = api["spin"].submit()
+    for timeout in (0, 0.05):
+        with pytest.raises(TimeoutError):
+            future.result(timeout)
+    assert future.cancel()
+
+
+def test_many_threads_may_wait_for_one_future(api):
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        for n in range(50):
+            future = api["divide"].submit(n, 1)
+            assert list(pool.map(td.Future.result, [future] * 4)) == [n] * 4
+
+
+def test_cancelling_wakes_a_thread_that_waits(api):
+    future = api["spin"].submit()
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(future.result)
+        assert future.cancel()
+        assert isinstance(waiting.exception(60), concurrent.futures.CancelledError)
+
+
+def test_a_future_that_nobody_waits_for_is_completed_and_let_go(api):
+    dropped = weakref.ref(api["divide"].submit(1, 1))
+    eventually(lambda: dropped() is None)
+    told = queue.SimpleQueue()
+    api["divide"].submit(6, 2).add_done_callback(told.put)
+    assert told.get(timeout=60).result() == 3

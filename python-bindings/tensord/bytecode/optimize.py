@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -60,6 +61,14 @@ def _loops(code: Code) -> list[tuple[int, int]]:
     places = _places(code)
     jumps = ((places[label], end) for end, item in enumerate(code) if (label := _target(item)))
     return sorted((start, end) for start, end in jumps if start < end)
+
+
+def _loop_depths(code: Code) -> list[int]:
+    changes = [0] * len(code)
+    for start, end in _loops(code):
+        changes[start] += 1
+        changes[end] -= 1
+    return list(itertools.accumulate(changes))
 
 
 def _reachable(code: Code) -> Code:
@@ -270,7 +279,7 @@ def _coalesce(code: Code, parameters: Sequence[Register]) -> Code:
             register = names[register]
         return register
 
-    depth = Counter(p for start, end in _loops(code) for p in moves if start < p < end)
+    depth = _loop_depths(code)
     for place in sorted(moves, key=lambda place: -depth[place]):
         gone, kept = map(name, moves[place])
         if gone in parameters:
