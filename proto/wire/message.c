@@ -271,8 +271,9 @@ static void copy_from_frames(void *context, size_t begin, size_t end) {
         size_t size = zmq_msg_size(&copy->frames[i]);
         size_t first = TD_MAX(begin, start), last = TD_MIN(end, start + size);
         if (first < last)
-            td_copy_part(copy->out + first, (char *)zmq_msg_data(&copy->frames[i]) + (first - start),
-                         last - first, copy->span.size);
+            td_copy_part(copy->out + first,
+                         (char *)zmq_msg_data(&copy->frames[i]) + (first - start), last - first,
+                         copy->span.size);
         start += size;
     }
 }
