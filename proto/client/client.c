@@ -46,6 +46,7 @@ static void adopt(td_client *client) {
         client->region = NULL; /* a fork leaves it out */
         client->texts = (td_arena){0};
         client->pending = (td_table){0};
+        client->parts = (td_parts){0};
         client->bell = (td_bell){0};
         make_locks(client);
     }

@@ -136,6 +136,7 @@ static td_status greet(td_client *client, double timeout, td_error *error) {
         td_put_real(&writer, "lease", INFINITY);
     if (is_local(client))
         td_put_bool(&writer, "region", true);
+    td_put_bool(&writer, "takes_parts", true);
     TD_TRY(td_request_send(&request, &writer, error));
     td_status status = await_greeting(client, request, timeout, error);
     td_request_release(request);

@@ -8,6 +8,7 @@
 #include "proto/client/private.h"
 #include "proto/wire/bell.h"
 #include "proto/wire/keys.h"
+#include "proto/wire/parts.h"
 #include "proto/wire/values.h"
 #include "runtime/base/table.h"
 
@@ -69,6 +70,7 @@ struct td_client {
     double lease;
     uint64_t message_size; /* the most that the server takes */
     td_region *region;     /* NULL if the session has none */
+    td_parts parts;
     bool has_reader;
     td_table pending; /* id to td_request */
     TAILQ_HEAD(, td_request) watched;

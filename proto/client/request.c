@@ -109,6 +109,8 @@ td_status td_request_create(td_client *client, const char *operation, td_request
     request->serial = client->serial;
     *writer = td_client_writer(client, operation, request->id);
     writer->region = td_region_retain(client->region);
+    writer->sends_parts = writer->is_request = true;
+    memcpy(writer->session, client->session, sizeof writer->session);
     pthread_mutex_unlock(&client->lock);
     writer->loan = &request->loan;
     return TD_OK;
@@ -171,6 +173,7 @@ void td_connection_end(td_client *client, const char *reason) {
         }
     }
     td_table_free(&client->pending);
+    td_parts_free(&client->parts);
     wake_all(client);
 }
 
@@ -187,11 +190,44 @@ static void disown(td_client *client, td_message *reply) {
     (void)status;
 }
 
+static td_status create_elements(void *context, const td_item *layout, void **owner, void **data,
+                                 td_error *error) {
+    (void)context;
+    *owner = *data = td_elements_create(td_item_bytes(layout));
+    return *data ? TD_OK : td_out_of_memory(error);
+}
+
+static void release_elements(void *owner) {
+    td_elements_release(owner);
+}
+
+static bool is_part(td_message *message) {
+    return message->id == 0 && !strcmp(td_get_text(message, &message->header, "op", ""), "part");
+}
+
+/* Gives a reply what did not come in its frames. If memory fails, so does only its request. */
+static td_status complete(td_client *client, td_message *reply, td_error *error) {
+    TD_TRY(td_message_attach(reply, client->region, error));
+    td_status status = td_parts_attach(&client->parts, reply, error);
+    if (status != TD_OK)
+        td_message_reject(reply, status, "%.150s", error->message);
+    return TD_OK;
+}
+
 static void deliver(td_client *client, td_message *reply) {
     td_error error;
     td_status status = td_message_open(reply, &error);
+    if (status == TD_OK && is_part(reply)) {
+        td_tensor_home home = {create_elements, release_elements};
+        status = td_parts_accept(&client->parts, reply, home, &error);
+        td_part_store(reply);
+        if (status == TD_OK) {
+            td_message_free(reply);
+            return;
+        }
+    }
     if (status == TD_OK)
-        status = td_message_attach(reply, client->region, &error);
+        status = complete(client, reply, &error);
     bool readable = status == TD_OK;
     if (readable)
         status = td_get_error(reply, &error);
@@ -321,12 +357,14 @@ td_status td_request_reply(td_request *request, td_error *error) {
 
 static td_status gather(td_item *tensor, void *context, td_error *error) {
     td_request *request = context;
-    void *elements = td_elements_create(td_item_bytes(tensor));
+    void *adopted = td_received_adopt(&request->reply, tensor);
+    void *elements = adopted ? adopted : td_elements_create(td_item_bytes(tensor));
     if (!elements || !td_vector_push(&request->elements, elements)) {
         td_elements_release(elements);
         return td_out_of_memory(error);
     }
-    td_received_move(&request->reply, tensor, elements);
+    if (!adopted)
+        td_received_move(&request->reply, tensor, elements);
     tensor->tensor.data = elements;
     return TD_OK;
 }

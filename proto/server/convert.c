@@ -6,6 +6,8 @@
 /* ---- Arguments ---- */
 
 td_status td_tensor_import(td_job *job, const td_item *item, td_tensor **out, td_error *error) {
+    if ((*out = td_received_adopt(&job->message, item)))
+        return TD_OK;
     void *data;
     TD_TRY(td_tensor_create(job->server->engine, item->tensor.dtype, item->tensor.rank,
                             item->tensor.shape, out, &data, error));

@@ -6,6 +6,8 @@
 #include <math.h>
 #include <string.h>
 
+enum { REPLIES_FOR_PARTS = 1 << 16 };
+
 /* Each fills in the reply, or else sets job->kind and leaves the rest to a worker. */
 typedef td_status operation(td_job *job, td_writer *reply, td_error *error);
 
@@ -23,6 +25,9 @@ static bool wants_region(td_job *job) {
 }
 
 static td_status hello(td_job *job, td_writer *reply, td_error *error) {
+    /* ZeroMQ counts each part as a reply. */
+    job->session->takes_parts = td_get_bool(&job->message, &job->message.header, "takes_parts") &&
+                                job->server->options.unread_replies >= REPLIES_FOR_PARTS;
     td_region_offer offer;
     if (wants_region(job) && (job->session->region = td_region_create(
                                   job->server->options.shared_memory / TD_SLOT_BYTES, &offer)))
@@ -163,6 +168,31 @@ static td_status upload(td_job *job, td_writer *reply, td_error *error) {
     return td_message_finish(message, error);
 }
 
+static td_status create_tensor(void *context, const td_item *layout, void **owner, void **data,
+                               td_error *error) {
+    const td_job *job = context;
+    td_tensor *tensor;
+    TD_TRY(td_message_check_size(td_item_bytes(layout), job->limits.message_size, error));
+    TD_TRY(td_tensor_create(job->server->engine, layout->tensor.dtype, layout->tensor.rank,
+                            layout->tensor.shape, &tensor, data, error));
+    *owner = tensor;
+    return TD_OK;
+}
+
+/* It is on the host, so this waits for nothing. */
+static void release_tensor(void *owner) {
+    td_tensor_release(owner);
+}
+
+static td_status part(td_job *job, td_writer *reply, td_error *error) {
+    (void)reply;
+    td_tensor_home home = {create_tensor, release_tensor, job};
+    td_account *before = td_account_switch(job->session->account);
+    td_status status = td_parts_accept(&job->session->parts, &job->message, home, error);
+    td_account_switch(before);
+    return status;
+}
+
 static td_status download(td_job *job, td_writer *reply, td_error *error) {
     (void)reply;
     td_message *message = &job->message;
@@ -263,6 +293,7 @@ typedef struct operation_row {
 static const operation_row operations[] = {
     {"call", call, NEEDS_ID | NEW_WORK},
     {"upload", upload, NEEDS_ID | NEW_WORK},
+    {"part", part},
     {"download", download, NEEDS_ID},
     {"free", free_array},
     {"load", load, NEEDS_ID | NEW_WORK},
@@ -301,18 +332,23 @@ static td_status refuse_while_draining(const td_session *session, td_error *erro
     return td_fail(error, status, "the server is shutting down, and did not start this request");
 }
 
+/* Gives the message the bytes that did not come in its frames. */
+static td_status attach(td_job *job, const td_peer *peer, td_error *error) {
+    td_message *message = &job->message;
+    if (!td_datum_find(&message->header, "shared") && !td_datum_find(&message->header, "parts"))
+        return TD_OK;
+    TD_TRY(td_session_find(job->server, peer, message, &job->session, error));
+    size_t framed = message->bytes;
+    TD_TRY(td_message_attach(message, job->session->region, error));
+    job->server->counts.received_bytes += message->bytes - framed;
+    return td_parts_attach(&job->session->parts, message, error);
+}
+
 static td_status dispatch(td_job *job, const td_peer *peer, td_writer *reply, td_error *error) {
     td_server *server = job->server;
     td_message *message = &job->message;
     const operation_row *chosen;
-    /* First, so that the slots are freed whatever else is wrong. */
-    if (td_datum_find(&message->header, "shared")) {
-        TD_TRY(td_session_find(server, peer, message, &job->session, error));
-        server->counts.received_bytes -= message->bytes;
-        td_status status = td_message_attach(message, job->session->region, error);
-        server->counts.received_bytes += message->bytes;
-        TD_TRY(status);
-    }
+    TD_TRY(attach(job, peer, error)); /* first, so that those are freed whatever else is wrong */
     TD_TRY(find_operation(message, &chosen, error));
     if (chosen->start != hello)
         TD_TRY(td_session_find(server, peer, message, &job->session, error));
@@ -328,9 +364,10 @@ static td_status dispatch(td_job *job, const td_peer *peer, td_writer *reply, td
     job->rights = user->rights;
     memcpy(job->identity, peer->identity, sizeof job->identity);
     reply->region = td_region_retain(job->session->region);
+    reply->sends_parts = job->session->takes_parts;
     td_log(&server->options, TD_LOG_DEBUG, "%s asks: %s, %zu bytes", user->name, chosen->name,
            message->bytes);
-    TD_TRY(td_message_check_size(message->bytes, job->limits.message_size, error));
+    TD_TRY(td_message_check_size(message->bytes + message->assembled_bytes, job->limits.message_size, error));
     if (td_table_get(&job->session->jobs, &message->id, sizeof message->id))
         return td_fail(error, TD_PROTOCOL_ERROR, "the id %" PRIu64 " is still in use", message->id);
     TD_TRY(chosen->start(job, reply, error));

@@ -193,6 +193,11 @@ static void serve(td_server *server, td_peer *peer, td_message *message) {
     if (status != TD_OK &&
         (id || !readable || status == TD_PROTOCOL_ERROR || status == TD_CONNECTION_LOST))
         td_server_send_error(server, &peer->route, id, &error);
+    if (message->destination) {
+        pthread_mutex_unlock(&server->lock);
+        td_part_store(message);
+        pthread_mutex_lock(&server->lock);
+    }
     td_message_free(message);
 }
 

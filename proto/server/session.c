@@ -138,6 +138,7 @@ void td_session_end(td_session *session, const char *reason) {
     td_arrays_clear(session);
     td_modules_clear(session);
     dispose_of_region(session);
+    td_parts_free(&session->parts);
     td_session_collect(session);
 }
 

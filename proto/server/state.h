@@ -11,6 +11,7 @@
 #include "proto/server/server.h"
 #include "proto/server/users.h"
 #include "proto/wire/bell.h"
+#include "proto/wire/parts.h"
 #include "proto/wire/values.h"
 #include "sched/jobs/jobs.h"
 
@@ -33,6 +34,8 @@ typedef struct td_session {
     td_account *reserve; /* for small replies, when that is full */
     td_route route;
     td_region *region; /* NULL if it has none */
+    td_parts parts;
+    bool takes_parts;
     uint8_t secret[TD_WIRE_SESSION_BYTES];
     double lease, expiry; /* the latter ends the first part of the lease, or else the last */
     bool overdue;         /* it is in the last part */

@@ -1,6 +1,7 @@
 /* The wire forms of what calls take and give. */
 #include "proto/wire/values.h"
 
+#include "proto/wire/parts.h"
 #include "runtime/base/dtype.h"
 
 #include <string.h>
@@ -13,7 +14,7 @@ static void put_items(td_writer *writer, const char *key, const td_item *list) {
         td_put_item(writer, NULL, &list->list.items[i]);
 }
 
-static void put_layout(td_writer *writer, td_dtype dtype, int rank, const int64_t *shape) {
+void td_put_layout(td_writer *writer, td_dtype dtype, int rank, const int64_t *shape) {
     td_put_text(writer, "dtype", td_dtype_name(dtype));
     td_put_array(writer, "shape", (size_t)rank);
     for (int axis = 0; axis < rank; axis++)
@@ -25,12 +26,12 @@ static void put_map(td_writer *writer, const char *key, const td_item *item) {
     if (item->kind == TD_ITEM_TUPLE) {
         put_items(writer, "tuple", item);
     } else if (item->kind == TD_ITEM_TENSOR) {
-        put_layout(writer, item->tensor.dtype, item->tensor.rank, item->tensor.shape);
-        td_put_elements(writer, (td_bytes){item->tensor.data, td_item_bytes(item)});
+        td_put_layout(writer, item->tensor.dtype, item->tensor.rank, item->tensor.shape);
+        td_put_tensor_data(writer, item);
     } else {
         td_put_count(writer, "handle", item->array.handle);
         if (writer->describes_arrays) {
-            put_layout(writer, item->array.dtype, item->array.rank, item->array.shape);
+            td_put_layout(writer, item->array.dtype, item->array.rank, item->array.shape);
             td_put_text(writer, "device", item->array.device);
         }
     }
@@ -59,8 +60,7 @@ int td_get_dtype(td_message *message, const td_datum *map) {
     return -1;
 }
 
-/* Reads "dtype" and "shape" as a tensor without data. Unit on failure. */
-static td_item get_layout(td_message *message, const td_datum *map, size_t *size) {
+td_item td_get_layout(td_message *message, const td_datum *map, size_t *size) {
     int dtype = td_get_dtype(message, map);
     const td_datum *sizes = td_get(message, map, "shape", TD_DATUM_ARRAY);
     if (dtype < 0 || !sizes) {
@@ -89,7 +89,7 @@ static td_item get_layout(td_message *message, const td_datum *map, size_t *size
 
 static td_item get_tensor(td_message *message, const td_datum *map) {
     size_t size = 0;
-    td_item item = get_layout(message, map, &size);
+    td_item item = td_get_layout(message, map, &size);
     td_span *span = td_message_allocate(message, 1, sizeof *span);
     if (!span || item.kind != TD_ITEM_TENSOR)
         return (td_item){0};
@@ -100,7 +100,7 @@ static td_item get_tensor(td_message *message, const td_datum *map) {
 
 static td_item get_array(td_message *message, const td_datum *map) {
     size_t size;
-    td_item layout = td_datum_find(map, "shape") ? get_layout(message, map, &size) : (td_item){0};
+    td_item layout = td_datum_find(map, "shape") ? td_get_layout(message, map, &size) : (td_item){0};
     td_item item = {TD_ITEM_ARRAY, .array = {.device = td_get_text(message, map, "device", ""),
                                              .handle = td_get_count(message, map, "handle")}};
     if (layout.kind == TD_ITEM_TENSOR) {
@@ -144,7 +144,7 @@ td_item td_get_item(td_message *message, const td_datum *datum) {
     return (td_item){0};
 }
 
-static void normalize_bools(const td_item *tensor, uint8_t *elements) {
+void td_received_normalize(const td_item *tensor, uint8_t *elements) {
     size_t size = tensor->tensor.dtype == TD_BOOL ? td_item_bytes(tensor) : 0;
     for (size_t i = 0; i < size; i++)
         elements[i] = elements[i] != 0;
@@ -152,12 +152,12 @@ static void normalize_bools(const td_item *tensor, uint8_t *elements) {
 
 void td_received_move(td_message *message, const td_item *tensor, void *out) {
     td_span_move(message, *(const td_span *)tensor->tensor.data, out);
-    normalize_bools(tensor, out);
+    td_received_normalize(tensor, out);
 }
 
 void td_received_copy(const td_message *message, const td_item *tensor, void *out) {
     td_span_copy(message, *(const td_span *)tensor->tensor.data, out);
-    normalize_bools(tensor, out);
+    td_received_normalize(tensor, out);
 }
 
 /* ---- Requests ---- */

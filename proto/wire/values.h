@@ -18,6 +18,13 @@ td_item td_get_item(td_message *message, const td_datum *datum);
 void td_received_copy(const td_message *message, const td_item *tensor, void *out);
 void td_received_move(td_message *message, const td_item *tensor, void *out);
 
+/* Makes each bool 0 or 1, in elements that were received in another way. */
+void td_received_normalize(const td_item *tensor, uint8_t *elements);
+
+/* "dtype" and "shape". They are read as a tensor without data, of `size` bytes, or else as unit. */
+void td_put_layout(td_writer *writer, td_dtype dtype, int rank, const int64_t *shape);
+td_item td_get_layout(td_message *message, const td_datum *map, size_t *size);
+
 /* Those without a name are read first. */
 void td_put_arguments(td_writer *writer, const td_argument *arguments, size_t count);
 td_argument *td_get_arguments(td_message *message, size_t *count);

@@ -190,6 +190,8 @@ td_writer td_writer_start(uint64_t id) {
 td_status td_writer_check(td_writer *writer, td_error *error) {
     if (writer->shared.count > 0 && !writer->complete)
         list_shared(writer);
+    if (writer->parted_tensors > 0 && !writer->complete)
+        td_put_count(writer, "parts", writer->parted_tensors);
     writer->complete = true;
     TD_TRY(td_text_check(&writer->header, error));
     if (writer->header.size > TD_WIRE_MAX_HEADER || writer->value_count > TD_WIRE_MAX_VALUES ||
@@ -252,6 +254,11 @@ static int send_frame(void *socket, zmq_msg_t *frame, bool more) {
 }
 
 int td_writer_send(td_writer *writer, void *socket, const td_route *route) {
+    for (size_t i = 0; i < writer->parts.count; i++) {
+        int failure = td_writer_send(&writer->parts.items[i], socket, route);
+        if (failure)
+            return failure;
+    }
     /* All that can run out of memory comes first, so that no message is left half sent. */
     size_t count = writer->frames.count;
     zmq_msg_t header, address;
@@ -281,6 +288,9 @@ void td_writer_free(td_writer *writer) {
     while (writer->shared.count > 0)
         td_region_vacate(writer->region, writer->shared.items[--writer->shared.count].extent);
     td_free(writer->shared.items);
+    for (size_t i = 0; i < writer->parts.count; i++)
+        td_writer_free(&writer->parts.items[i]);
+    td_free(writer->parts.items);
     td_region_release(writer->region);
     *writer = (td_writer){0};
 }

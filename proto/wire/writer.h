@@ -34,6 +34,10 @@ typedef struct td_writer {
     bool describes_arrays; /* as replies do; a request gives only their handles */
     td_region *region;     /* for the elements of tensors; a reference, or NULL */
     TD_VECTOR(td_stand_in) shared;
+    bool sends_parts, is_request;
+    uint8_t session[TD_WIRE_SESSION_BYTES]; /* for the parts of a request */
+    TD_VECTOR(struct td_writer) parts;
+    size_t parted_tensors;
     bool complete;
 } td_writer;
 
