@@ -367,7 +367,8 @@ static td_status dispatch(td_job *job, const td_peer *peer, td_writer *reply, td
     reply->sends_parts = job->session->takes_parts;
     td_log(&server->options, TD_LOG_DEBUG, "%s asks: %s, %zu bytes", user->name, chosen->name,
            message->bytes);
-    TD_TRY(td_message_check_size(message->bytes + message->assembled_bytes, job->limits.message_size, error));
+    TD_TRY(td_message_check_size(message->bytes + message->assembled_bytes,
+                                 job->limits.message_size, error));
     if (td_table_get(&job->session->jobs, &message->id, sizeof message->id))
         return td_fail(error, TD_PROTOCOL_ERROR, "the id %" PRIu64 " is still in use", message->id);
     TD_TRY(chosen->start(job, reply, error));

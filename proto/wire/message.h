@@ -23,7 +23,8 @@ typedef struct td_message {
     td_frames frames; /* the header is the first */
     size_t bytes;     /* of all the frames, as they arrived */
     size_t next_frame;
-    /* See parts.h: by frame, the tensors that came ahead of it, and the one that it is a part of. */
+    /* See parts.h: by frame, the tensors that came ahead of it, and the one that it is a part of.
+     */
     struct td_assembly **assemblies, *destination;
     size_t assembled_bytes; /* which `bytes` leaves out */
     td_arena arena;

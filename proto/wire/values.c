@@ -100,7 +100,8 @@ static td_item get_tensor(td_message *message, const td_datum *map) {
 
 static td_item get_array(td_message *message, const td_datum *map) {
     size_t size;
-    td_item layout = td_datum_find(map, "shape") ? td_get_layout(message, map, &size) : (td_item){0};
+    td_item layout =
+        td_datum_find(map, "shape") ? td_get_layout(message, map, &size) : (td_item){0};
     td_item item = {TD_ITEM_ARRAY, .array = {.device = td_get_text(message, map, "device", ""),
                                              .handle = td_get_count(message, map, "handle")}};
     if (layout.kind == TD_ITEM_TENSOR) {

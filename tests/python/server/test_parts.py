@@ -35,7 +35,11 @@ def test_large_and_small_tensors_mix_over_tcp(team):
 
 @pytest.mark.parametrize(
     ("declared", "taken", "expected"),
-    [("uint8", "uint8", b"ab\0def"), ("bool", "bool", b"\1\1\0\1\1\1"), ("uint8", "bool", b"\1\1\0\1\1\1")],
+    [
+        ("uint8", "uint8", b"ab\0def"),
+        ("bool", "bool", b"\1\1\0\1\1\1"),
+        ("uint8", "bool", b"\1\1\0\1\1\1"),
+    ],
 )
 def test_parts_make_one_tensor(peer, declared, taken, expected):
     send(peer, (b"ab", FIRST | {"dtype": declared}), (b"\0def", {}))
@@ -61,7 +65,13 @@ def test_missing_or_misplaced_parts_fail_their_message(peer, parts, count):
 
 @pytest.mark.parametrize(
     "part",
-    [(b"a", {}), (b"", FIRST), (b"abcdefg", FIRST), (b"a", FIRST | {"shape": [0]}), (b"a", FIRST | {"shape": [-1]})],
+    [
+        (b"a", {}),
+        (b"", FIRST),
+        (b"abcdefg", FIRST),
+        (b"a", FIRST | {"shape": [0]}),
+        (b"a", FIRST | {"shape": [-1]}),
+    ],
 )
 def test_a_wrong_part_is_an_error_at_once(peer, part):
     send(peer, part)
@@ -73,7 +83,9 @@ def test_parts_are_charged_until_their_session_ends(team, peer):
     owner = team.connect("owner")
     huge = {"shape": [1 << 30]}
     send(peer, (b"a", FIRST | huge), (b"b", {}))
-    assert failure(peer.call("identity", b"", args=[SIX | huge], parts=1)).startswith("LimitExceeded")
+    assert failure(peer.call("identity", b"", args=[SIX | huge], parts=1)).startswith(
+        "LimitExceeded"
+    )
     send(peer, (b"a", FIRST | {"shape": [32 << 20]}))
     assert peer.is_served() and owner.status()["memory_bytes"] >= 32 << 20
     peer.ask("goodbye")
