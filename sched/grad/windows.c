@@ -45,14 +45,20 @@ static td_edge image_gradient(td_recorder *r, const td_recipe *recipe, td_edge f
  * and dilations exchanged. */
 static td_edge filter_gradient(td_recorder *r, const td_recipe *recipe, td_edge x, td_edge g) {
     const td_window *window = &recipe->settings.window;
-    td_settings settings = recipe->settings;
+    td_settings settings = {.groups = recipe->settings.groups};
+    int64_t before[TD_MAX_RANK] = {0}, after[TD_MAX_RANK] = {0};
     for (int axis = 0; axis < x.view.rank - 2; axis++) {
         settings.window.size[axis] = g.view.shape[2 + axis];
         settings.window.stride[axis] = window->dilation[axis];
         settings.window.dilation[axis] = window->stride[axis];
         int64_t needed = extent(window, axis, g.view.shape[2 + axis]) - window->before[axis];
-        settings.window.after[axis] = TD_MAX(needed - x.view.shape[2 + axis], 0);
+        before[2 + axis] = window->before[axis];
+        after[2 + axis] = needed - x.view.shape[2 + axis];
     }
+    /* Nearly all of these few windows reach the padding, so it is quicker to write that out. */
+    x = td_pad(r, x, before, after, td_number(r, x.dtype, 0));
+    if (td_failed(r))
+        return x;
     /* From (batch, groups * channels, ..) to (channels, groups * batch, ..). */
     td_view shape = x.view;
     shape.shape[0] = x.view.shape[1] / settings.groups;
