@@ -1,6 +1,7 @@
-"""One step of gradient descent on a dense float32 network, against NumPy, with JAX beside it.
+"""Steps of gradient descent on a dense float32 network, against NumPy, with JAX beside it.
 
-Every contestant keeps its weights and its batch where it computes, and hands back the loss.
+Every contestant keeps its weights and its batch where it computes, and hands back the last
+loss. tensord takes all the steps of a run in one call.
 """
 
 import itertools
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 from harness import THREADS, Contest, Entry
 
 RATE = 0.01
-NETWORKS = (((784, 256, 128, 10), 128), ((784, 1024, 1024, 10), 256))
+# The sizes of the layers, the batch, and the steps in a run.
+NETWORKS = (((784, 1024, 1024, 10), 256, 1), ((784, 256, 128, 10), 128, 10))
 
 Layers = list[tuple[NDArray[Any], NDArray[Any]]]
 
@@ -32,7 +34,14 @@ def flatten(loss: float, layers: Any) -> NDArray[Any]:
     return np.concatenate([[loss], *(np.ravel(np.asarray(p)) for layer in layers for p in layer)])
 
 
-def tensord(sizes: tuple[int, ...], batch: int) -> Entry:
+def check(sizes: tuple[int, ...], batch: int, ours: NDArray[Any], theirs: NDArray[Any]) -> None:
+    """Rounding can put a unit on either side of relu's kink, so weights are compared as a whole."""
+    np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-4)
+    moved = np.linalg.norm((theirs - flatten(0, problem(sizes, batch)[0]))[1:])
+    np.testing.assert_array_less(np.linalg.norm((ours - theirs)[1:]), 0.01 * moved)
+
+
+def tensord(sizes: tuple[int, ...], batch: int, steps: int) -> Entry:
     import tensord as td
 
     client = td.connect(threads=THREADS)
@@ -48,15 +57,16 @@ def tensord(sizes: tuple[int, ...], batch: int) -> Entry:
         return td.nn.cross_entropy(h @ layers[-1][0] + layers[-1][1], labels)
 
     @td.function
-    def step() -> Any:
-        value, gradients = td.value_and_grad(loss)(layers)
-        optimizer.step(gradients)
+    def run() -> Any:
+        for _ in range(steps):
+            value, gradients = td.value_and_grad(loss)(layers)
+            optimizer.step(gradients)
         return float(value)
 
-    return Entry(step.options(device="cpu"), fetch=lambda value: flatten(value, layers))
+    return Entry(run.options(device="cpu"), fetch=lambda value: flatten(value, layers))
 
 
-def numpy(sizes: tuple[int, ...], batch: int) -> Entry:
+def numpy(sizes: tuple[int, ...], batch: int, steps: int) -> Entry:
     layers, x, labels = problem(sizes, batch)
     rows = np.arange(batch)
 
@@ -77,10 +87,10 @@ def numpy(sizes: tuple[int, ...], batch: int) -> Entry:
             g = earlier
         return float(-logs[rows, labels].mean())
 
-    return Entry(step, fetch=lambda value: flatten(value, layers))
+    return Entry(lambda: [step() for _ in range(steps)], fetch=lambda found: flatten(found[-1], layers))
 
 
-def jax(sizes: tuple[int, ...], batch: int) -> Entry:
+def jax(sizes: tuple[int, ...], batch: int, steps: int) -> Entry:
     import jax
 
     state, x, labels = jax.device_put(problem(sizes, batch))
@@ -97,21 +107,22 @@ def jax(sizes: tuple[int, ...], batch: int) -> Entry:
 
     compiled = jax.jit(descend, donate_argnums=0)
 
-    def step() -> float:
-        value, state[:] = compiled(state, x, labels)
+    def run() -> float:
+        for _ in range(steps):
+            value, state[:] = compiled(state, x, labels)
         return float(value)
 
-    return Entry(step, fetch=lambda value: flatten(value, state))
+    return Entry(run, fetch=lambda value: flatten(value, state))
 
 
 CONTESTS = [
     Contest(
-        f"training {max(sizes[1:])}x{batch}",
-        partial(tensord, sizes, batch),
-        {"NumPy": partial(numpy, sizes, batch), "JAX": partial(jax, sizes, batch)},
-        partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-6),
+        f"training {steps}x{batch}x{sizes[1]}",
+        partial(tensord, sizes, batch, steps),
+        {"NumPy": partial(numpy, sizes, batch, steps), "JAX": partial(jax, sizes, batch, steps)},
+        partial(check, sizes, batch),
         least_ratio=1,
         unranked=("JAX",),
     )
-    for sizes, batch in NETWORKS
+    for sizes, batch, steps in NETWORKS
 ]

@@ -77,12 +77,12 @@ def written(functions: Sequence[Function], launched: Iterable[Register]) -> Writ
                 if holder.type == source.type and any(map(_is_shared, holder.type.items)):
                     sources[source].add(holder)  # What is stored through one shows in the other.
 
-    def closure(pending: list[Register]) -> set[Register]:
+    def closure(pending: list[Register], kind: str) -> set[Register]:
         found: set[Register] = set()
         while pending:
-            if (register := pending.pop()) not in found:
+            if (register := pending.pop()) not in found and kind in str(register.type):
                 found.add(register)
                 pending += sources[register]
         return found
 
-    return Written(closure(tensors), closure(lists))
+    return Written(closure(tensors, "tensor"), closure(lists, "list"))

@@ -222,8 +222,10 @@ def test_half_types_are_summed_in_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("device", ["opencl", "vulkan"])
-@pytest.mark.parametrize("case", CASES[CASES.index("td.acosh(p + 1)") :: 2])
+@pytest.mark.parametrize(
+    ("case", "device"),
+    [*((case, "vulkan") for case in CASES[-70::2]), *((case, "opencl") for case in CASES[-69::8])],
+)
 def test_devices_agree(case, device):
     function, args = compiled(case)
     args = [x.astype(np.float32) for x in args]

@@ -80,6 +80,13 @@ def test_gradients_are_nested_as_the_arguments_are(wrap, place):
     np.testing.assert_allclose(found["more"]["scale"], scale)
 
 
+def test_a_list_of_parameters_keeps_its_arrays():
+    layers = [(td.asarray(W), td.asarray(B))]
+    before = layers[0]
+    td.grad(td.function(lambda given: td.sum(given[0][0])))(layers)
+    assert layers[0] is before
+
+
 def with_count(x, *, power=2):
     return td.sum(x**power), (x > 0, 7)
 
