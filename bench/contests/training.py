@@ -87,7 +87,9 @@ def numpy(sizes: tuple[int, ...], batch: int, steps: int) -> Entry:
             g = earlier
         return float(-logs[rows, labels].mean())
 
-    return Entry(lambda: [step() for _ in range(steps)], fetch=lambda found: flatten(found[-1], layers))
+    return Entry(
+        lambda: [step() for _ in range(steps)], fetch=lambda found: flatten(found[-1], layers)
+    )
 
 
 def jax(sizes: tuple[int, ...], batch: int, steps: int) -> Entry:

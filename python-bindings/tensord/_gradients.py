@@ -96,7 +96,9 @@ class Gradient:
 
     def _client(self, arrays: Sequence[Array]) -> Client:
         owner: Client | None = getattr(self._function, "_client", None)
-        return arrays[0].client if arrays else owner if isinstance(owner, Client) else current_client()
+        return (
+            arrays[0].client if arrays else owner if isinstance(owner, Client) else current_client()
+        )
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         places = self._wanted.places(len(args))
@@ -189,5 +191,5 @@ class Checkpoint:
 
 
 def checkpoint(function: Callable[..., Any], /) -> Checkpoint:
-    """The same function, of which a gradient keeps only the arguments, and computes the rest again."""
+    """The same function, of which a gradient keeps the arguments and recomputes the rest."""
     return Checkpoint(function)

@@ -165,8 +165,8 @@ static void step_back(td_recorder *r, td_trace *trace) {
                             trace->name);
         return;
     }
-    for (td_trace *parent; !is_plain_copy(trace) && !td_failed(r) &&
-                           (parent = forgotten_parent(trace));)
+    for (td_trace *parent;
+         !is_plain_copy(trace) && !td_failed(r) && (parent = forgotten_parent(trace));)
         recall(r, parent);
     if (trace->reads_output && !trace->value)
         recall(r, trace);
@@ -227,7 +227,8 @@ void td_differentiate(td_recorder *r, td_edge output, td_trace *const *watched, 
     while (waiting)
         finish(order.items[--waiting]);
     td_free(order.items);
-    /* Fusing a gradient with what reads it, such as an update, would keep its operands till then. */
+    /* Fusing a gradient with what reads it, such as an update, would keep its operands till then.
+     */
     if (recalled && !td_failed(r))
         r->status = r->flush(r);
 }

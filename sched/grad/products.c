@@ -20,8 +20,9 @@ static bool is_one_matrix(const td_view *view) {
 }
 
 static td_edge all_rows(td_recorder *r, td_edge x) {
-    int64_t columns = td_columns(x);
-    return td_reshape(r, x, &(td_view){2, .shape = {td_view_count(&x.view) / columns, columns}});
+    td_view rows = x.view;
+    rows.rank--;
+    return td_reshape(r, x, &(td_view){2, .shape = {td_view_count(&rows), td_columns(x)}});
 }
 
 /* Gives a.mT @ g to the matrices that `view` picks from an operand. */
@@ -38,8 +39,8 @@ static void give_product(td_recorder *r, td_trace *trace, int operand, td_view v
     }
     /* The result is made in the order in which the operand's elements lie. */
     bool by_columns = llabs(view.strides[view.rank - 2]) < llabs(view.strides[view.rank - 1]);
-    td_edge product = by_columns ? transposed(td_matmul(r, transposed(g), a))
-                                 : td_matmul(r, transposed(a), g);
+    td_edge product =
+        by_columns ? transposed(td_matmul(r, transposed(g), a)) : td_matmul(r, transposed(a), g);
     td_give_through(r, trace, operand, &view, product);
 }
 

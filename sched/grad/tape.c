@@ -226,8 +226,8 @@ void td_trace_recipe(td_recorder *r, td_node *node) {
 
 /* x in a node of its own that has no traces, and shares x's memory if it can. */
 static td_edge twin(td_recorder *r, td_edge x) {
-    bool whole = td_view_is_dense(&x.view) &&
-                 td_view_count(&x.view) == td_view_count(&x.node->whole);
+    bool whole =
+        td_view_is_dense(&x.view) && td_view_count(&x.view) == td_view_count(&x.node->whole);
     if (whole && x.node->state == TD_NODE_STORED && x.node->origin != TD_FROM_CONSTANTS)
         return td_aliased(r, x);
     r->untraced = true;

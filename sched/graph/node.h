@@ -68,7 +68,7 @@ struct td_node {
     td_scalar fill;
     td_recipe *recipe;
     td_trace *traces;
-    int64_t unwritten; /* the elements that it leaves for further updates to write */
+    int64_t unwritten;    /* the elements that it leaves for further updates to write */
     uint32_t position;    /* in the graph being run */
     pthread_mutex_t lock; /* of `copies` */
     TD_VECTOR(td_buffer *) copies;

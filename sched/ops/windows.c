@@ -47,8 +47,8 @@ static td_view count_windows(td_recorder *r, td_edge x, const td_window *window,
     for (int axis = 0; axis < shape.rank - 2; axis++) {
         int64_t *size = &shape.shape[2 + axis], stride = window->stride[axis];
         int64_t inside = *size + window->before[axis];
-        int64_t slack =
-            inside + window->after[axis] - td_window_span(window, axis) + (round_up ? stride - 1 : 0);
+        int64_t slack = inside + window->after[axis] - td_window_span(window, axis) +
+                        (round_up ? stride - 1 : 0);
         if (slack < 0)
             td_misfit(r,
                       "a window that spans %" PRId64 " does not fit axis %d of %s with its padding",

@@ -16,7 +16,8 @@ static void check_watchable(td_recorder *r, const td_list *list) {
             r->status = td_fail(r->error, TD_UNSUPPORTED, "there is no gradient by a tensor of %s",
                                 td_dtype_name(x.dtype));
     }
-    /* Computed tensors are watched without a copy, and each step of a training loop has one plan. */
+    /* Computed tensors are watched without a copy, and each step of a training loop has one plan.
+     */
     if (pending && !td_failed(r))
         r->status = r->flush(r);
 }
@@ -27,8 +28,8 @@ static void watch(td_task *task, td_tape *tape, const td_tensor *given, td_value
     td_tensor *tensor = NULL;
     td_edge x = td_watch(r, tape, td_tensor_edge(given), &trace);
     if (!td_failed(r))
-        r->status =
-            td_tensor_from_edge(task->instance->engine, given->storage->home, &x, &tensor, r->error);
+        r->status = td_tensor_from_edge(task->instance->engine, given->storage->home, &x, &tensor,
+                                        r->error);
     if (tensor) {
         tensor->storage->watched = trace;
         out->object = &tensor->object;

@@ -45,7 +45,8 @@ static const char *const tensor_programs[][2] = {
      "NewList g, x, y\nGradBegin g, g\nLoadI i, 0\nGetE x, g, i\nLoadI i, 1\nGetE y, g, i\n"
      "GradCheckpoint x, x, true\nTensorMatmul x, x, y\nTensorSoftmax x, x, 1\n"
      "GradCheckpoint x, x, false\nGradStop z, x\nTensorBinop x, multiply, x, z\n"
-     "TensorWindows x, x, 3, 2, 1\nTensorReduce x, max, x, [], false\nGradEnd g, g, x\nGetE x, g, i"},
+     "TensorWindows x, x, 3, 2, 1\nTensorReduce x, max, x, [], false\nGradEnd g, g, x\nGetE x, g, "
+     "i"},
     {TWO(IMAGE, "tensor<float32>[6, 2, 3, 3]"),
      "NewList g, x, y\nGradBegin g, g\nLoadI i, 0\nGetE x, g, i\nLoadI i, 1\nGetE y, g, i\n"
      "TensorConv x, x, y, [2, 1], [1, 0, 1, 5], [1, 2], 2\n"

@@ -31,6 +31,7 @@ from tensord.compiler.kinds import (
     spell,
 )
 from tensord.errors import InvalidArgument, ShapeError
+from tensord.namespace.gradients import differentiating
 
 Encoder: TypeAlias = Callable[[Any, Client], Any]
 
@@ -120,6 +121,12 @@ def _encode_int(value: Any, client: Client) -> int:
     return number
 
 
+def _encode_float(value: Any, client: Client) -> float:
+    if isinstance(value, Array) and differentiating.get():
+        raise InvalidArgument("making a float of an array has no derivative; drop the annotation")
+    return float(value)
+
+
 def _encode_ints(items: Any, client: Client) -> list[int]:
     if items:
         _encode_int(min(items), client)
@@ -138,6 +145,8 @@ def encoder(kind: Kind) -> Encoder:
     """Turns a value of this kind, or of a narrower one, into what the extension sends."""
     if kind is int:
         return _encode_int
+    if kind is float:
+        return _encode_float
     if kind in PLAIN:
         convert = str.__str__ if kind is str else kind
         return lambda value, client: convert(value)

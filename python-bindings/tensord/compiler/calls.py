@@ -12,7 +12,16 @@ from dataclasses import dataclass
 from types import FunctionType, MethodType
 from typing import Any
 
-from tensord.compiler import expressions, gradients, hints, launch, library, source, statements, tensors
+from tensord.compiler import (
+    expressions,
+    gradients,
+    hints,
+    launch,
+    library,
+    source,
+    statements,
+    tensors,
+)
 from tensord.compiler.kinds import (
     NUMBERS,
     Conflict,

@@ -14,10 +14,10 @@ from numpy.typing import DTypeLike
 from tensord import _module, _native
 from tensord._callable import Options, Started
 from tensord._client import Client, current_client
+from tensord._gradients import Gradient, Wanted
 from tensord._module import Signature
 from tensord.bytecode import FLOAT, Function, Register, effects
-from tensord._gradients import Gradient, Wanted
-from tensord.compiler import gradients, arguments, calls, entry, export, hints, operators
+from tensord.compiler import arguments, calls, entry, export, gradients, hints, operators
 from tensord.compiler.kinds import NUMBERS, Kind, Static, TensorKind, TupleKind, is_local, spell
 from tensord.compiler.launch import Launchable, Prepared
 from tensord.compiler.program import Routine

@@ -156,11 +156,13 @@ def _step(t: Translator, optimizer: Optimizer, slopes: Value, lr: Value) -> None
         return t.observe(optimizer, name, functools.partial(getattr, optimizer, name, UNSET))
 
     settings = {name: read(name) for name in optimizer.SETTINGS if name != "lr" or lr is None}
-    found = []
-    for place, path in enumerate(optimizer._paths):
-        with _apart(t, place):
-            found.append(functools.reduce(functools.partial(containers.get_item, t), path, slopes))
-    args = [read("_arrays"), tuple(found), read("_state")]
+    get, lists = functools.partial(containers.get_item, t), read("_lists")
+    rows, found = [], []
+    for path, place in zip(optimizer._paths, optimizer._places, strict=True):
+        with _apart(t, path):
+            rows.append(functools.reduce(get, place, lists))
+            found.append(functools.reduce(get, path, slopes))
+    args = [tuple(rows), tuple(found), read("_count")]
     tensors.call(t, type(optimizer)._update, args, {"lr": lr, **settings})
 
 
@@ -211,7 +213,7 @@ class _Form:
     named: Any = None
 
 
-_form = functools.lru_cache(maxsize=1024)(_Form)
+_form: Callable[..., _Form] = functools.lru_cache(maxsize=1024)(_Form)
 
 
 def _encode(tree: Any) -> Any:
@@ -247,7 +249,7 @@ class CompiledGradient(Gradient, Specialised):
     """The gradient of a @td.function, which is compiled with it."""
 
     _function: Specialised
-    options = RemoteCallable.options  # type: ignore[assignment]
+    options = RemoteCallable.options
     __call__ = RemoteCallable.__call__
 
     def __init__(self, function: Specialised, wanted: Wanted) -> None:
@@ -297,7 +299,8 @@ class CompiledGradient(Gradient, Specialised):
         if isinstance(function, CompiledGradient):
             return function._spread(values)
         parameters = list(function._signature.parameters.items())[self._receivers :]
-        args, kwargs = [], {}
+        args: list[Value] = []
+        kwargs = {}
         for (name, parameter), value in zip(parameters, values, strict=True):
             kind = parameter.kind
             if kind is inspect.Parameter.KEYWORD_ONLY:

@@ -7,7 +7,16 @@ functions. A file holds one family and lists it in `__all__`.
 # ruff: noqa: F403
 
 from tensord.namespace.products import einsum
-from tensord.nn import activations, convolution, layers, losses, normalization, optimizers, pooling, transformer
+from tensord.nn import (
+    activations,
+    convolution,
+    layers,
+    losses,
+    normalization,
+    optimizers,
+    pooling,
+    transformer,
+)
 from tensord.nn.activations import *
 from tensord.nn.convolution import *
 from tensord.nn.layers import *

@@ -6,7 +6,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 from tensord import _trees
 from tensord.errors import InvalidArgument, ShapeError
@@ -23,6 +23,9 @@ from tensord.symbolic.values import Tensor, is_float
 __all__ = ["SGD", "Adam", "AdamW", "Optimizer"]
 
 
+Row: TypeAlias = tuple[Any, ...]
+
+
 def _wide(dtype: str) -> str:
     return "float64" if dtype == "float64" else "float32"
 
@@ -32,8 +35,9 @@ def _store(target: Tensor, value: Tensor) -> Tensor:
     return value
 
 
-def _slopes(parameters: Sequence[Tensor], given: Sequence[ArrayLike]) -> list[Tensor]:
+def _slopes(rows: Sequence[Row], given: Sequence[ArrayLike]) -> list[Tensor]:
     """All are checked before anything is written."""
+    parameters = [row[0] for row in rows]
     slopes = [tensor(g, _wide(p.dtype)) for p, g in zip(parameters, given, strict=True)]
     for p, g in zip(parameters, slopes, strict=True):
         message = f"step: a gradient of shape {spell(g.shape)} for a parameter of {spell(p.shape)}"
@@ -57,10 +61,10 @@ class Optimizer:
     """
 
     SETTINGS: ClassVar[tuple[str, ...]]
-    # Takes the parameters, their gradients, the state and the settings.
+    # Takes a row for each parameter (it and its moments), the gradients, `_count` and the settings.
     _update: ClassVar[Callable[..., None]]
 
-    def __init__(self, params: Any, lr: float) -> None:
+    def __init__(self, params: Any, lr: float, moments: int) -> None:
         found = list(_trees.items(params))
         for path, leaf in found:
             if not isinstance(leaf, package.Array) or not is_float(name_of(leaf.dtype)):
@@ -73,11 +77,18 @@ class Optimizer:
         self.params = params
         self.lr = _check("lr", lr)
         self._paths = tuple(path for path, _ in found)
-        self._arrays = tuple(leaf for _, leaf in found)
-        self._state: tuple[Any, ...] = ()
-
-    def _zeros(self) -> tuple[Any, ...]:
-        return tuple(creation.zeros_like(p, dtype=_wide(name_of(p.dtype))) for p in self._arrays)
+        self._count: Any = None
+        self._rows = [
+            (p, *(creation.zeros_like(p, dtype=_wide(name_of(p.dtype))) for _ in range(moments)))
+            for _, p in found
+        ]
+        # Compiled code takes the rows of one type as one list, since its parameters are limited.
+        self._lists: dict[tuple[str, int], list[Row]] = {}
+        self._places = []
+        for row in self._rows:
+            alike = self._lists.setdefault(key := (name_of(row[0].dtype), row[0].ndim), [])
+            self._places.append((key, len(alike)))
+            alike.append(row)
 
     def step(self, gradients: Any, lr: float | None = None) -> None:
         """`gradients` are nested as the parameters are. `lr` is for this step alone."""
@@ -89,27 +100,27 @@ class Optimizer:
                 raise InvalidArgument(f"step: there is no gradient{_trees.spell(path)}") from None
         settings = {name: getattr(self, name) for name in self.SETTINGS}
         settings["lr"] = self.lr if lr is None else lr
-        type(self)._update(self._arrays, found, self._state, **settings)
+        type(self)._update(self._rows, found, self._count, **settings)
 
 
 @operation
 def _descend(
-    parameters: Sequence[Tensor],
+    rows: Sequence[Row],
     gradients: Sequence[ArrayLike],
-    velocities: Sequence[Tensor],
+    count: None,
     *,
     lr: float,
     momentum: float,
     weight_decay: float,
     nesterov: bool,
 ) -> None:
-    if momentum and not velocities:
+    if momentum and len(rows[0]) == 1:
         raise InvalidArgument("an SGD that is made without momentum cannot be given it later")
-    for place, (p, g) in enumerate(zip(parameters, _slopes(parameters, gradients), strict=True)):
+    for (p, *moments), g in zip(rows, _slopes(rows, gradients), strict=True):
         if weight_decay:
             g = e.add(g, e.multiply(p, weight_decay))
-        if velocities:
-            v = _store(velocities[place], e.add(e.multiply(velocities[place], momentum), g))
+        if moments:
+            v = _store(moments[0], e.add(e.multiply(moments[0], momentum), g))
             g = e.add(g, e.multiply(v, momentum)) if nesterov else v
         _store(p, e.subtract(p, e.multiply(g, real(lr))))
 
@@ -129,11 +140,10 @@ class SGD(Optimizer):
         weight_decay: float = 0.0,
         nesterov: bool = False,
     ) -> None:
-        super().__init__(params, lr)
+        super().__init__(params, lr, 1 if momentum else 0)
         self.momentum = _check("momentum", momentum)
         self.weight_decay = _check("weight_decay", weight_decay)
         self.nesterov = bool(nesterov)
-        self._state = self._zeros() if momentum else ()
 
 
 def _warmth(steps: Tensor, decay: float, dtype: str) -> ArrayLike:
@@ -148,9 +158,9 @@ def _moved(average: Tensor, decay: float, toward: Tensor) -> Tensor:
 
 @operation
 def _adapt(
-    parameters: Sequence[Tensor],
+    rows: Sequence[Row],
     gradients: Sequence[ArrayLike],
-    state: tuple[Tensor, Sequence[Tensor], Sequence[Tensor]],
+    count: Tensor,
     *,
     lr: float,
     betas: tuple[float, float],
@@ -158,8 +168,7 @@ def _adapt(
     weight_decay: float,
     decoupled_weight_decay: bool,
 ) -> None:
-    slopes, rate = _slopes(parameters, gradients), real(lr)
-    count, means, squares = state
+    slopes, rate = _slopes(rows, gradients), real(lr)
     steps = _store(count, e.add(count, 1))
     factors = {
         dtype: (
@@ -168,7 +177,7 @@ def _adapt(
         )
         for dtype in sorted({g.dtype for g in slopes})
     }
-    for p, g, mean, square in zip(parameters, slopes, means, squares, strict=True):
+    for (p, mean, square), g in zip(rows, slopes, strict=True):
         start = t.cast(p, g.dtype)
         if weight_decay and decoupled_weight_decay:
             start = e.multiply(start, 1 - rate * weight_decay)
@@ -196,14 +205,13 @@ class Adam(Optimizer):
         *,
         decoupled_weight_decay: bool = False,
     ) -> None:
-        super().__init__(params, lr)
+        super().__init__(params, lr, 2)
         self.betas = _check("betas[0]", betas[0], 1), _check("betas[1]", betas[1], 1)
         self.eps = _check("eps", eps)
         self.weight_decay = _check("weight_decay", weight_decay)
         self.decoupled_weight_decay = bool(decoupled_weight_decay)
-        first = self._arrays[0]
-        count = first.client.asarray(0, dtype="int32", device=first.device)
-        self._state = count, self._zeros(), self._zeros()
+        first = self._rows[0][0]
+        self._count = first.client.asarray(0, dtype="int32", device=first.device)
 
 
 class AdamW(Adam):

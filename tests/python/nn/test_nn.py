@@ -121,7 +121,11 @@ def test_agrees_with_numpy(source, device):
 
 
 def test_every_operation_has_a_case():
-    assert set(re.findall(r"xp\.(\w+)", " ".join(OTHERS))) == set(td.nn.__all__) - {"dropout", *td.nn.losses.__all__, *td.nn.optimizers.__all__}
+    assert set(re.findall(r"xp\.(\w+)", " ".join(OTHERS))) == set(td.nn.__all__) - {
+        "dropout",
+        *td.nn.losses.__all__,
+        *td.nn.optimizers.__all__,
+    }
 
 
 @pytest.mark.parametrize(("dtype", "error"), [("float16", 2e-2), ("float64", 1e-12)])

@@ -230,5 +230,7 @@ def test_devices_agree(case, device):
     function, args = compiled(case)
     args = [x.astype(np.float32) for x in args]
     gradient = td.grad(weighted_sum(function), tuple(range(len(args))))
-    for found, expected in zip(gradient.options(device=device)(*args), gradient(*args), strict=True):
+    for found, expected in zip(
+        gradient.options(device=device)(*args), gradient(*args), strict=True
+    ):
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from differences import check, normal
 from onnx import TensorProto, helper, numpy_helper
-from serving import serve
 
 import tensord as td
+from serving import serve
 
 pytestmark = pytest.mark.usefixtures("client")
 
@@ -178,6 +178,11 @@ def doubled(x):
 
 
 @td.function
+def halve(x: float):
+    return x / 2
+
+
+@td.function
 def through_math(x):
     return x[0] * math.exp(x[1])
 
@@ -192,6 +197,7 @@ def through_math(x):
         (lambda x: td.linalg.svdvals(x)[0], W, td.Unsupported, "svd has no derivative"),
         (lambda x: td.fft.fft(x).real[0], B, td.Unsupported, "has no derivative"),
         (through_math, B, td.Unsupported, "making a float of a tensor has no derivative"),
+        (lambda x: halve(x), 1.0, td.InvalidArgument, "a float of an array has no derivative"),
         (td.sin, B, td.ShapeError, r"one number, not the shape \(3,\)"),
         (td.function(cube), B, td.ShapeError, r"one real float, not float64 of shape \(3,\)"),
         (td.argmax, B, td.InvalidArgument, "a real float, not int64"),

@@ -116,3 +116,10 @@ def test_optimizers(wrap, make, reference, settings):
     run(params, optimizer, None)
     for found, start in zip((*params["layers"], params["b"]), (X, Y, WEIGHTS), strict=True):
         np.testing.assert_allclose(found, reference(start, 0.1, **settings))
+
+
+def test_a_compiled_step_takes_many_parameters():
+    params = [td.ones((2,) * (place % 2)) for place in range(100)]
+    optimizer = nn.Adam(params, lr=0.25)
+    td.function(lambda slopes: optimizer.step(slopes))(params)
+    np.testing.assert_allclose(td.concat([p.reshape(-1) for p in params]), 0.75)

@@ -34,7 +34,8 @@ def first_losses(example, device):
     return np.asarray(epoch(layers, td.nn.Adam(layers), images, labels, order, [1e-3] * 4))
 
 
-@pytest.mark.parametrize("device", [pytest.param("opencl", marks=pytest.mark.slow), "vulkan"])
+@pytest.mark.slow
+@pytest.mark.parametrize("device", ["opencl", "vulkan"])
 def test_the_losses_are_the_same_on_every_device(example, device):
     expected = first_losses(example, "cpu")
     assert expected[-1] < expected[0] / 2
