@@ -36,12 +36,13 @@ class Draw:
 
     def array(self, shape=None, dtype=None, special=True):
         shape, dtype = self.shape() if shape is None else shape, np.dtype(dtype or self.dtype)
-        x = self.random.integers(0 if dtype.kind in "ub" else -6, 2 if dtype == bool else 7, shape)
-        if dtype.kind in "fc":
-            x = x / 4 + (self.random.integers(-6, 7, shape) * 0.25j if dtype.kind == "c" else 0)
+        kind = dtype.kind
+        x = self.random.integers(0 if kind in "ub" else -6, 2 if kind == "b" else 7, shape)
+        if kind in "fc":
+            x = x / 4 + (self.random.integers(-6, 7, shape) * 0.25j if kind == "c" else 0)
         x = np.array(x, dtype)
-        if special and dtype.kind in "fiu" and self.flag():
-            rare = SPECIAL if dtype.kind == "f" else [np.iinfo(dtype).min, np.iinfo(dtype).max]
+        if special and kind in "fiu" and self.flag():
+            rare = SPECIAL if kind == "f" else [np.iinfo(dtype).min, np.iinfo(dtype).max]
             rare = self.random.choice(np.array(rare, dtype), shape)
             x = np.where(self.random.random(shape) < 0.3, rare, x)
         return x
