@@ -22,6 +22,7 @@ from tensord._module import Module
 from tensord._recorder import Recorder
 from tensord._sources import Source, read_module
 from tensord.errors import InvalidArgument
+from tensord.namespace import gradients
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +160,9 @@ class Client:
                     return converted
         if copy is False:
             raise InvalidArgument("copy=False, but the elements would have to be copied")
+        if gradients.differentiating.get() and gradients.holds_array(value):
+            followed: Array = gradients.convert(value, dtype, device=place)
+            return followed
         tensor = lower_tensor(to_numpy(value, dtype))
         array: Array = self._finish(_native.upload(self._connection, tensor, place))
         return array

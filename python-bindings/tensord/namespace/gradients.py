@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextvars import ContextVar
 
+from numpy.typing import DTypeLike
+
 from tensord.bytecode import TENSOR
 from tensord.errors import InvalidArgument, ShapeError
 from tensord.namespace import operands
-from tensord.namespace.dispatch import ArrayLike, operation
+from tensord.namespace.dispatch import ArrayLike, operation, package
+from tensord.namespace.promotion import name_of
 from tensord.symbolic.scalars import code
 from tensord.symbolic.values import Tensor, emit, is_float
 
@@ -55,6 +58,18 @@ def end(watched: Sequence[ArrayLike], value: ArrayLike) -> tuple[ArrayLike, list
     """The value, as a constant of that tape, and its gradients."""
     y = output(value)
     return operands.fresh(y), _each("GradEnd", watched, y)
+
+
+def holds_array(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(holds_array, value))
+    return isinstance(value, package.Array)
+
+
+@operation
+def convert(value: ArrayLike, dtype: DTypeLike | None, device: object = None) -> ArrayLike:
+    """`asarray` without a trip through the client, where no gradient could follow."""
+    return operands.fresh(operands.tensor(value, None if dtype is None else name_of(dtype)))
 
 
 @operation

@@ -93,6 +93,7 @@ td.cumsum(x, axis=0) + td.sort(x, axis=0) + td.sort(y, descending=True)
 td.diff(x) * td.take(x, [3, 3, 0], axis=1)
 td.take_along_axis(x, PLACES, axis=1) + x[PLACES[0, :3] % 3] + td.take_along_axis(v[None], PLACES)
 x[x > 0]
+td.asarray([[s, 1.0], [v[2], s]]) * td.array(s)
 nn.embedding(PLACES, m)
 x.T[::-1, 1:] * x[2, 1] + x.reshape(6, 2)[1:5]
 t.transpose(2, 0, 1).reshape(8, 3)[::3] + td.flip(t)[0, :, 1]
@@ -206,6 +207,7 @@ def test_attention_in_several_blocks(options):
         (lambda x: td.hypot(x, x), [0], [0]),
         (lambda x: x * td.stop_gradient(x), [3], [3]),
         (lambda x: x.astype(td.float16) * 2, [3], [2]),
+        (lambda x: x.to_device("vulkan") * 2, [3], [2]),
         (td.sum, [], []),
     ],
 )
