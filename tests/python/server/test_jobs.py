@@ -158,8 +158,9 @@ def test_results_can_be_read_while_it_runs_and_after_cancelling(owner):
 
 def test_jobs_run_by_priority_and_users_see_only_their_own(team, owner):
     alice, bob = team.connect("alice"), team.connect("bob")
-    blocker = submit(alice, "slow", np.full(8, FOR_EVER), batch_size=1, priority=9)
-    jobs = [submit(alice, "slow", np.full(20, 10**5), batch_size=1, priority=p) for p in (0, 5, 1)]
+    endless = np.full(8, FOR_EVER)
+    blocker = submit(alice, "slow", endless, batch_size=1, priority=9)
+    jobs = [submit(alice, "slow", endless, batch_size=1, priority=p) for p in (0, 5, 1)]
     jobs[2].priority = 7
     assert [job.state for job in jobs] == ["queued"] * 3
     assert bob.jobs() == owner.jobs() == []
@@ -167,7 +168,10 @@ def test_jobs_run_by_priority_and_users_see_only_their_own(team, owner):
         with pytest.raises(td.NotFound):
             action(td.Job(bob, blocker.id))
     blocker.cancel()
-    assert sorted(jobs, key=lambda job: job.wait().info()["ended"]) == jobs[::-1]
+    for place in (2, 1, 0):
+        eventually(lambda job=jobs[place]: job.state == "running")
+        assert [job.state for job in jobs[:place]] == ["queued"] * place
+        jobs[place].cancel()
     assert [job.id for job in team.connect("alice").jobs()] == [j.id for j in (blocker, *jobs)]
 
 
