@@ -68,8 +68,10 @@ struct td_node {
     td_scalar fill;
     td_recipe *recipe;
     td_trace *traces;
-    int64_t unwritten;    /* the elements that it leaves for further updates to write */
-    uint32_t position;    /* in the graph being run */
+    int64_t unwritten; /* the elements that it leaves for further updates to write */
+    uint32_t position; /* in the graph being run */
+    uint32_t role;     /* in the script of the call whose serial is `made_by` */
+    uint64_t made_by;
     pthread_mutex_t lock; /* of `copies` */
     TD_VECTOR(td_buffer *) copies;
     uint64_t id;       /* of a stored constant: never used twice */

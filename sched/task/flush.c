@@ -4,6 +4,7 @@
 td_status td_task_remember(td_task *task, td_storage *storage, td_error *error) {
     if (!storage->argument || storage->remembered)
         return TD_OK;
+    td_replay_close(&task->replay);
     if (!td_vector_push(&task->undo, (td_undo){storage, storage->node}))
         return td_out_of_memory(error);
     storage->remembered = true;
@@ -125,6 +126,7 @@ static td_status run_placed(flusher *f) {
     f->task->placed_by_cost |= placement.by_cost;
     int idler = placement.by_cost ? td_plan_idler_side(plan) : -1;
     td_plan_book_work(plan, idler, 1);
+    td_replay_note_plan(f->task, plan);
     double start = td_now();
     td_status status = idler < 0 ? run_plan(f, plan, f->task->reason)
                                  : run_on(f, placement.devices[idler], "a faster device is busy");
@@ -151,6 +153,8 @@ td_status td_task_flush(td_task *task, td_error *error) {
                          task->graph.values.items[f.blamed].node->recipe->site, error);
         task->host.located = true;
     }
+    if (status != TD_OK)
+        td_replay_close(&task->replay);
     end_undo(task, status != TD_OK);
     task->recorder.recorded = task->pending_units = 0;
     return status;

@@ -147,6 +147,7 @@ static td_status read_values(td_task *task, const td_tensor *tensor, const td_ty
                      : type->kind == TD_KIND_INT ? TD_INT64
                                                  : TD_FLOAT64;
     TD_TRY(td_edge_read(&edge, task->recorder.cpu, dtype, values, error));
+    td_replay_note_read(task, &edge, dtype, values);
     for (int64_t i = td_view_count(&edge.view) - 1; dtype == TD_BOOL && i >= 0; i--)
         values[i].i = ((const uint8_t *)values)[i];
     return TD_OK;

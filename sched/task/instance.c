@@ -26,6 +26,7 @@ td_status td_instance_create(td_engine *engine, td_module *module, td_instance *
         return td_out_of_memory(error);
     *instance = (td_instance){1, engine, td_module_retain(module),
                               td_new(td_node *, td_module_constant_count(module))};
+    td_scripts_start(&instance->scripts, module);
     instance->folded.room =
         td_module_bytes(module).size * FOLDED_PER_MODULE_BYTE + FOLDED_EXTRA_BYTES;
     td_status status =
@@ -45,6 +46,7 @@ td_instance *td_instance_retain(td_instance *instance) {
 void td_instance_release(td_instance *instance) {
     if (!instance || atomic_fetch_sub(&instance->references, 1) != 1)
         return;
+    td_scripts_free(&instance->scripts);
     td_plan_cache_free(&instance->plans);
     td_folded_free(&instance->folded);
     for (uint32_t i = 0; instance->constants && i < td_module_constant_count(instance->module); i++)

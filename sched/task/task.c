@@ -41,6 +41,7 @@ td_status td_task_create(td_instance *instance, uint32_t function, const td_valu
                                    &task->graph,
                                    {ring, ring},
                                    .flush = flush};
+    td_replay_open(task, function, arguments);
     td_call_options call_options = {options->heap, &task->host, options->stop, options->budget,
                                     options->max_depth};
     status =
@@ -63,10 +64,14 @@ td_status td_task_run(td_task *task, uint64_t slice, bool *finished, td_value *r
                       td_error *error) {
     task->resumed = td_now();
     *finished = false;
-    if (!task->target)
+    if (!task->target) {
         TD_TRY(td_task_choose_target(task, error));
+        td_replay_choose(task);
+    }
     uint64_t transferred = td_bytes_transferred();
-    td_status status = td_call_run(task->call, slice, finished, result, error);
+    td_status status = td_replay_run(task, slice, finished, result)
+                           ? TD_OK
+                           : td_call_run(task->call, slice, finished, result, error);
     task->returned = *finished;
     if (status != TD_OK) {
         keep_writes(task);
@@ -74,6 +79,8 @@ td_status td_task_run(td_task *task, uint64_t slice, bool *finished, td_value *r
         td_value_release(task->returns, *result);
         *finished = false;
     }
+    if (*finished)
+        td_replay_note_result(task, *result);
     if (*finished && task->placed_by_cost && task->options.keep)
         td_task_locate_result(task->returns, *result);
     task->report.transferred += td_bytes_transferred() - transferred;
@@ -93,6 +100,7 @@ const td_report *td_task_report(td_task *task) {
 void td_task_destroy(td_task *task) {
     if (!task)
         return;
+    td_replay_close(&task->replay);
     td_call_destroy(task->call);
     td_task_undo(task);
     td_free(task->undo.items);

@@ -6,6 +6,7 @@
 #include "sched/engine/engine.h"
 #include "sched/ops/recorder.h"
 #include "sched/plan/plan.h"
+#include "sched/task/replay.h"
 
 struct td_instance {
     atomic_long references;
@@ -14,6 +15,7 @@ struct td_instance {
     td_node **constants; /* for each of the module's; NULL unless it is a tensor */
     td_folded folded;
     td_plan_cache plans;
+    td_scripts scripts;
 };
 
 /* What an argument held before the call's pending writes to it, in case those never happen. */
@@ -39,6 +41,7 @@ struct td_task {
     uint64_t pending_units; /* of what is recorded */
     bool returned, placed_by_cost;
     td_graph graph;
+    td_replay replay;
     TD_VECTOR(td_undo) undo;
     uint64_t owed; /* units for the copies in plans, which the call has not been charged yet */
 
