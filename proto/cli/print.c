@@ -138,10 +138,13 @@ void td_print_item(const td_item *item) {
     case TD_ITEM_ARRAY: printf("an array on %s", item->array.device); return;
     default: break;
     }
-    putchar(item->kind == TD_ITEM_LIST ? '[' : '(');
+    const char *brackets = item->kind == TD_ITEM_LIST    ? "[]"
+                           : item->kind == TD_ITEM_TUPLE ? "()"
+                                                         : "{}";
+    putchar(brackets[0]);
     for (size_t i = 0; i < item->list.count; i++) {
-        fputs(i ? ", " : "", stdout);
+        fputs(item->kind == TD_ITEM_MAP && i % 2 ? ": " : i ? ", " : "", stdout);
         td_print_item(&item->list.items[i]);
     }
-    putchar(item->kind == TD_ITEM_LIST ? ']' : ')');
+    putchar(brackets[1]);
 }

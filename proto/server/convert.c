@@ -1,5 +1,6 @@
 /* Between the items of messages and the values of the interpreter. */
 #include "proto/server/job.h"
+#include "runtime/module/types.h"
 
 #include <string.h>
 
@@ -41,6 +42,7 @@ static td_status import_any_tensor(td_job *job, const td_item *item, int declare
 
 static bool is_acceptable(const td_type *type, const td_item *item) {
     enum { NUMBER = 1 << TD_ITEM_INT | 1 << TD_ITEM_FLOAT };
+    enum { SEQUENCE = 1 << TD_ITEM_TUPLE | 1 << TD_ITEM_LIST };
     static const unsigned accepted[] = {[TD_KIND_UNIT] = 1 << TD_ITEM_UNIT,
                                         [TD_KIND_BOOL] = 1 << TD_ITEM_BOOL,
                                         [TD_KIND_INT] = 1 << TD_ITEM_INT,
@@ -48,10 +50,17 @@ static bool is_acceptable(const td_type *type, const td_item *item) {
                                         [TD_KIND_STR] = 1 << TD_ITEM_STR,
                                         [TD_KIND_TENSOR] = NUMBER | 1 << TD_ITEM_BOOL |
                                                            1 << TD_ITEM_TENSOR | 1 << TD_ITEM_ARRAY,
-                                        [TD_KIND_TUPLE] = 1 << TD_ITEM_TUPLE | 1 << TD_ITEM_LIST,
-                                        [TD_KIND_LIST] = 1 << TD_ITEM_TUPLE | 1 << TD_ITEM_LIST};
-    return accepted[type->kind] >> item->kind & 1 &&
-           (type->kind != TD_KIND_TUPLE || type->count == item->list.count);
+                                        [TD_KIND_TUPLE] = SEQUENCE,
+                                        [TD_KIND_LIST] = SEQUENCE,
+                                        [TD_KIND_MAP] = 1 << TD_ITEM_MAP,
+                                        [TD_KIND_SET] = SEQUENCE | 1 << TD_ITEM_SET,
+                                        [TD_KIND_DEQUE] = SEQUENCE,
+                                        [TD_KIND_OPTIONAL] = ~0U,
+                                        [TD_KIND_RECORD] = SEQUENCE,
+                                        [TD_KIND_VARIANT] = SEQUENCE};
+    bool counted = type->kind == TD_KIND_TUPLE || type->kind == TD_KIND_RECORD;
+    return type->kind < TD_COUNT_OF(accepted) && accepted[type->kind] >> item->kind & 1 &&
+           (!counted || type->count == item->list.count);
 }
 
 static td_status mismatch(const td_type *type, const td_item *item, td_error *error) {
@@ -67,6 +76,58 @@ static td_status mismatch(const td_type *type, const td_item *item, td_error *er
 
 /* Even on failure, *out is for td_value_release. It must start as zero. */
 static td_status import(td_job *job, const td_type *type, int dtype, const td_item *item,
+                        td_value *out, td_error *error);
+
+static td_status import_item(td_job *job, const td_type *type, const td_item *items, size_t index,
+                             td_value *out, td_error *error) {
+    td_status status = import(job, type, -1, &items[index], out, error);
+    if (status != TD_OK)
+        td_error_prepend(error, "item %zu: ", index);
+    return status;
+}
+
+static td_status import_items(td_job *job, const td_item *items, td_cell *cell, td_error *error) {
+    for (size_t i = 0, count = td_cell_count(cell); i < count; i++) {
+        const td_type *type;
+        td_value *place = td_cell_item(cell, i, &type);
+        TD_TRY(import_item(job, type, items, i, place, error));
+    }
+    return TD_OK;
+}
+
+static td_status import_keyed(td_job *job, const td_type *type, const td_item *item, td_value *out,
+                              td_error *error) {
+    td_status status = td_map_create(&job->heap, type, out, error);
+    for (size_t at = 0; at + type->count <= item->list.count && !status; at += type->count) {
+        td_value entry[2] = {0};
+        for (uint32_t i = 0; i < type->count && !status; i++)
+            status = import_item(job, type->items[i], item->list.items, at + i, &entry[i], error);
+        if (!status)
+            status = td_map_put(out->map, entry[0], entry[1], error);
+        for (uint32_t i = 0; i < type->count; i++)
+            td_value_release(type->items[i], entry[i]);
+    }
+    return status;
+}
+
+/* The name of its case comes before its fields. */
+static td_status import_variant(td_job *job, const td_type *type, const td_item *item,
+                                td_value *out, td_error *error) {
+    const td_item *name = item->list.items;
+    for (uint32_t i = 0; item->list.count && name->kind == TD_ITEM_STR && i < type->count; i++) {
+        const td_type *each = type->items[i];
+        if (each->count + 1 == item->list.count &&
+            strnlen(each->name, name->str.size + 1) == name->str.size &&
+            !memcmp(each->name, name->str.data, name->str.size)) {
+            TD_TRY(td_record_create(&job->heap, each, out, error));
+            return import_items(job, name + 1, out->cell, error);
+        }
+    }
+    return td_fail(error, TD_INVALID_ARGUMENT,
+                   "expected the name of a case of %.200s, and then its fields", type->name);
+}
+
+static td_status import(td_job *job, const td_type *type, int dtype, const td_item *item,
                         td_value *out, td_error *error) {
     if (!is_acceptable(type, item))
         return mismatch(type, item, error);
@@ -80,17 +141,24 @@ static td_status import(td_job *job, const td_type *type, int dtype, const td_it
     case TD_KIND_STR:
         return td_string_create(&job->heap, item->str.data, item->str.size, out, error);
     case TD_KIND_TENSOR: return import_any_tensor(job, item, dtype, out, error);
+    case TD_KIND_MAP:
+    case TD_KIND_SET: return import_keyed(job, type, item, out, error);
+    case TD_KIND_VARIANT: return import_variant(job, type, item, out, error);
+    case TD_KIND_OPTIONAL:
+        if (item->kind == TD_ITEM_UNIT)
+            return TD_OK;
+        if (td_optional_is_boxed(type)) {
+            TD_TRY(td_record_create(&job->heap, type, out, error));
+            out = out->record->fields;
+        }
+        return import(job, type->items[0], -1, item, out, error);
+    case TD_KIND_RECORD: TD_TRY(td_record_create(&job->heap, type, out, error)); break;
+    case TD_KIND_DEQUE:
+        TD_TRY(td_deque_create(&job->heap, type, item->list.count, out, error));
+        break;
     default: TD_TRY(td_list_create(&job->heap, type, item->list.count, out, error));
     }
-    for (size_t i = 0; i < item->list.count; i++) {
-        td_status status = import(job, td_type_item(type, i), -1, &item->list.items[i],
-                                  &out->list->items[i], error);
-        if (status != TD_OK) {
-            td_error_prepend(error, "item %zu: ", i);
-            return status;
-        }
-    }
-    return TD_OK;
+    return import_items(job, item->list.items, out->cell, error);
 }
 
 /* The search starts at `guess`, since names mostly come in the parameters' order. */
@@ -217,35 +285,74 @@ static td_status spend(size_t *room, size_t bytes, td_error *error) {
     return TD_OK;
 }
 
-static td_status export(td_job *job, const td_type *type, td_value value, size_t *room,
-                        td_item *out, td_error *error) {
-    td_arena *arena = &job->message.arena;
+typedef struct exporter {
+    td_job *job;
+    size_t room;
+    int depth;
+    td_error *error;
+} exporter;
+
+static td_status export(exporter *e, const td_type *type, td_value value, td_item *out);
+
+static td_status export_text(exporter *e, const char *text, size_t size, td_item *out) {
+    TD_TRY(spend(&e->room, size, e->error));
+    *out =
+        (td_item){TD_ITEM_STR, .str = {td_arena_copy(&e->job->message.arena, text, size, 1), size}};
+    return out->str.data ? TD_OK : td_out_of_memory(e->error);
+}
+
+static td_status export_items(exporter *e, const td_type *whole, td_value value, td_item_kind kind,
+                              td_item *out) {
+    bool keyed = kind == TD_ITEM_MAP || kind == TD_ITEM_SET, named = whole->kind == TD_KIND_VARIANT;
+    size_t count = keyed ? value.list->count * whole->count : named + td_cell_count(value.cell);
+    if (e->depth++ == TD_MAX_NESTING)
+        return td_fail(e->error, TD_LIMIT_EXCEEDED,
+                       "the result nests more than %d deep, or holds itself", TD_MAX_NESTING);
+    TD_TRY(spend(&e->room, count * sizeof(td_item), e->error));
+    td_item *items = td_arena_new(&e->job->message.arena, td_item, count);
+    if (!items)
+        return td_out_of_memory(e->error);
+    *out = (td_item){kind, .list = {items, count}};
+    if (named)
+        TD_TRY(export_text(e, value.cell->type->name, strlen(value.cell->type->name), items));
+    const td_value *entry;
+    for (size_t at = 0; keyed && (entry = td_map_next(value.map, &at));)
+        for (uint32_t i = 0; i < whole->count; i++)
+            TD_TRY(export(e, whole->items[i], entry[i], items++));
+    for (size_t i = named; !keyed && i < count; i++) {
+        const td_type *type;
+        entry = td_cell_item(value.cell, i - named, &type);
+        TD_TRY(export(e, type, *entry, &items[i]));
+    }
+    e->depth--;
+    return TD_OK;
+}
+
+static td_status export(exporter *e, const td_type *type, td_value value, td_item *out) {
+    for (; type->kind == TD_KIND_OPTIONAL && value.object; type = type->items[0])
+        value = td_optional_item(type, value);
     switch (type->kind) {
+    case TD_KIND_OPTIONAL:
     case TD_KIND_UNIT: *out = (td_item){TD_ITEM_UNIT}; return TD_OK;
     case TD_KIND_BOOL: *out = (td_item){TD_ITEM_BOOL, .boolean = value.i}; return TD_OK;
     case TD_KIND_INT: *out = (td_item){TD_ITEM_INT, .integer = value.i}; return TD_OK;
     case TD_KIND_FLOAT: *out = (td_item){TD_ITEM_FLOAT, .real = value.f}; return TD_OK;
-    case TD_KIND_TENSOR: return td_tensor_export(job, (td_tensor *)value.object, out, error);
-    case TD_KIND_STR:
-        TD_TRY(spend(room, value.string->size, error));
-        *out = (td_item){TD_ITEM_STR, .str.size = value.string->size};
-        out->str.data = td_arena_copy(arena, value.string->data, value.string->size, 1);
-        return out->str.data ? TD_OK : td_out_of_memory(error);
-    default: break;
+    case TD_KIND_TENSOR: return td_tensor_export(e->job, (td_tensor *)value.object, out, e->error);
+    case TD_KIND_STR: return export_text(e, value.string->data, value.string->size, out);
+    case TD_KIND_LIST:
+    case TD_KIND_DEQUE: return export_items(e, type, value, TD_ITEM_LIST, out);
+    case TD_KIND_TUPLE:
+    case TD_KIND_RECORD:
+    case TD_KIND_VARIANT: return export_items(e, type, value, TD_ITEM_TUPLE, out);
+    case TD_KIND_MAP: return export_items(e, type, value, TD_ITEM_MAP, out);
+    case TD_KIND_SET: return export_items(e, type, value, TD_ITEM_SET, out);
+    default:
+        return td_fail(e->error, TD_UNSUPPORTED, "a value of type %s cannot be sent to a client",
+                       td_kind_name(type->kind));
     }
-    size_t count = value.list->count;
-    TD_TRY(spend(room, count * sizeof(td_item), error));
-    td_item *items = td_arena_new(arena, td_item, count);
-    if (!items)
-        return td_out_of_memory(error);
-    *out = (td_item){type->kind == TD_KIND_LIST ? TD_ITEM_LIST : TD_ITEM_TUPLE,
-                     .list = {items, count}};
-    for (size_t i = 0; i < count; i++)
-        TD_TRY(export(job, td_type_item(type, i), value.list->items[i], room, &items[i], error));
-    return TD_OK;
 }
 
 td_status td_result_export(td_job *job, const td_type *type, td_value value, size_t room,
                            td_error *error) {
-    return export(job, type, value, &room, &job->result.value, error);
+    return export(&(exporter){job, room, .error = error}, type, value, &job->result.value);
 }

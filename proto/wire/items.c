@@ -7,7 +7,8 @@
 #include <string.h>
 
 static bool has_items(const td_item *item) {
-    return item->kind == TD_ITEM_LIST || item->kind == TD_ITEM_TUPLE;
+    return item->kind == TD_ITEM_LIST || item->kind == TD_ITEM_TUPLE || item->kind == TD_ITEM_MAP ||
+           item->kind == TD_ITEM_SET;
 }
 
 static td_status check_tensor(const td_item *item, td_error *error) {
@@ -29,7 +30,7 @@ static td_status check_tensor(const td_item *item, td_error *error) {
 }
 
 static td_status check(const td_item *item, int depth, td_error *error) {
-    if ((unsigned)item->kind > TD_ITEM_ARRAY)
+    if ((unsigned)item->kind > TD_ITEM_SET)
         return td_fail(error, TD_INVALID_ARGUMENT, "%d is no kind of item", item->kind);
     if (has_items(item) && depth == TD_MAX_NESTING)
         return td_fail(error, TD_LIMIT_EXCEEDED, "lists and tuples nest more than %d deep",
@@ -51,8 +52,9 @@ td_status td_item_visit(td_item *item, td_item_kind kind, td_item_visitor *visit
 }
 
 const char *td_item_noun(const td_item *item) {
-    static const char *const nouns[] = {"unit",   "a bool",  "an int",   "a float", "a str",
-                                        "a list", "a tuple", "a tensor", "an array"};
+    static const char *const nouns[] = {"unit",     "a bool", "an int",  "a float",
+                                        "a str",    "a list", "a tuple", "a tensor",
+                                        "an array", "a map",  "a set"};
     return nouns[item->kind];
 }
 

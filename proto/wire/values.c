@@ -8,6 +8,10 @@
 
 /* ---- Items ---- */
 
+/* The key under which the items of such a value travel. */
+static const char *const wrappers[] = {
+    [TD_ITEM_TUPLE] = "tuple", [TD_ITEM_MAP] = "map", [TD_ITEM_SET] = "set"};
+
 static void put_items(td_writer *writer, const char *key, const td_item *list) {
     td_put_array(writer, key, list->list.count);
     for (size_t i = 0; i < list->list.count; i++)
@@ -23,8 +27,8 @@ void td_put_layout(td_writer *writer, td_dtype dtype, int rank, const int64_t *s
 
 static void put_map(td_writer *writer, const char *key, const td_item *item) {
     size_t outer = td_put_open(writer, key);
-    if (item->kind == TD_ITEM_TUPLE) {
-        put_items(writer, "tuple", item);
+    if (item->kind < TD_COUNT_OF(wrappers) && wrappers[item->kind]) {
+        put_items(writer, wrappers[item->kind], item);
     } else if (item->kind == TD_ITEM_TENSOR) {
         td_put_layout(writer, item->tensor.dtype, item->tensor.rank, item->tensor.shape);
         td_put_tensor_data(writer, item);
@@ -131,9 +135,13 @@ td_item td_get_item(td_message *message, const td_datum *datum) {
     case TD_DATUM_STR: return (td_item){TD_ITEM_STR, .str = {datum->data, datum->size}};
     case TD_DATUM_ARRAY: return get_items(message, TD_ITEM_LIST, datum);
     case TD_DATUM_MAP:
-        fields = td_get(message, datum, "tuple", TD_DATUM_ARRAY);
-        if (fields)
-            return get_items(message, TD_ITEM_TUPLE, fields);
+        for (td_item_kind kind = TD_ITEM_TUPLE; kind < TD_COUNT_OF(wrappers); kind++) {
+            fields = wrappers[kind] ? td_get(message, datum, wrappers[kind], TD_DATUM_ARRAY) : NULL;
+            if (fields && kind == TD_ITEM_MAP && fields->size % 2)
+                td_message_reject(message, TD_PROTOCOL_ERROR, "a map's last key has no value");
+            else if (fields)
+                return get_items(message, kind, fields);
+        }
         return td_datum_find(datum, "handle") ? get_array(message, datum)
                                               : get_tensor(message, datum);
     case TD_DATUM_LARGE:

@@ -45,7 +45,19 @@ static bool read_sequence(PyObject *sequence, td_item_kind kind, PyObject *arena
     return good;
 }
 
+/* A map or a set comes as {its kind: a tuple of its items}, as its keys need not be hashable. */
+static bool read_keyed(PyObject *wrapper, PyObject *arena, td_item *out) {
+    PyObject *map = PyDict_GetItemString(wrapper, "map");
+    PyObject *items = map ? map : PyDict_GetItemString(wrapper, "set");
+    if (items)
+        return read_sequence(items, map ? TD_ITEM_MAP : TD_ITEM_SET, arena, out);
+    PyErr_SetString(PyExc_TypeError, "a dict must wrap a map or a set");
+    return false;
+}
+
 bool td_python_to_item(PyObject *value, PyObject *arena, td_item *out) {
+    if (PyDict_Check(value))
+        return read_keyed(value, arena, out);
     if (PyList_Check(value))
         return read_sequence(value, TD_ITEM_LIST, arena, out);
     if (PyTuple_CheckExact(value))
@@ -115,6 +127,19 @@ static PyObject *make_list(const td_item *item, PyObject *maker) {
     return list;
 }
 
+static PyObject *make_keyed(const td_item *item, PyObject *maker) {
+    PyObject *list = make_list(item, maker);
+    if (!list)
+        return NULL;
+    bool map = item->kind == TD_ITEM_MAP;
+    PyObject *made = map ? PyDict_New() : PySet_New(list);
+    for (Py_ssize_t i = 0; map && made && i + 1 < PyList_Size(list); i += 2)
+        if (PyDict_SetItem(made, PyList_GetItem(list, i), PyList_GetItem(list, i + 1)) < 0)
+            Py_CLEAR(made);
+    Py_DECREF(list);
+    return made;
+}
+
 PyObject *td_python_from_item(const td_item *item, PyObject *maker) {
     switch (item->kind) {
     case TD_ITEM_UNIT: break;
@@ -125,6 +150,8 @@ PyObject *td_python_from_item(const td_item *item, PyObject *maker) {
         return PyUnicode_DecodeUTF8(item->str.data, (Py_ssize_t)item->str.size, "replace");
     case TD_ITEM_LIST: return make_list(item, maker);
     case TD_ITEM_TUPLE: return td_python_freeze(make_list(item, maker));
+    case TD_ITEM_MAP:
+    case TD_ITEM_SET: return make_keyed(item, maker);
     case TD_ITEM_TENSOR:
         return PyObject_CallMethod(maker, "make_tensor", "iNN", (int)item->tensor.dtype,
                                    make_shape(item->tensor.rank, item->tensor.shape),

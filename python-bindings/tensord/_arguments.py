@@ -6,10 +6,12 @@ or as itself. What does not fit is sent as it is, and the server names the misma
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import operator
 import re
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -55,7 +57,7 @@ def parse_type(text: str, dtype: str | None) -> Type:
                 return
             yield Type(word[:-1], tuple(read(words))) if word.endswith("<") else Type(word)
 
-    return next(read(iter(re.findall(r"\w+<?|>", text))), UNKNOWN)._replace(dtype=dtype)
+    return next(read(iter(re.findall(r"\w+<?|(?<!-)>", text))), UNKNOWN)._replace(dtype=dtype)
 
 
 def to_numpy(value: object, dtype: Any = None) -> NDArray[Any]:
@@ -94,7 +96,8 @@ def read_tensor(value: object, declared: str | None) -> NDArray[Any]:
 def _lower_sequence(items: Sequence[object], wanted: Type, client: Client, depth: int) -> Value:
     if depth == _MAX_NESTING:
         raise InvalidArgument(f"lists and tuples nest at most {_MAX_NESTING} deep")
-    types = wanted.items * len(items) if wanted.kind == "list" else wanted.items
+    repeats = wanted.kind in ("list", "deque", "set", "map")
+    types = wanted.items * (len(items) // len(wanted.items)) if repeats else wanted.items
     if len(types) != len(items):
         types = (UNKNOWN,) * len(items)
     lowered = [lower(*pair, client, depth + 1) for pair in zip(items, types, strict=True)]
@@ -102,6 +105,8 @@ def _lower_sequence(items: Sequence[object], wanted: Type, client: Client, depth
 
 
 def lower(value: object, wanted: Type, client: Client, depth: int = 0) -> Value:
+    if wanted.kind == "optional":
+        wanted = wanted.items[0]
     if isinstance(value, np.ndarray | np.generic):
         if wanted.kind in ("tensor", "") or (value.ndim > 0 and wanted.kind != "list"):
             return lower_tensor(np.asarray(value))
@@ -119,6 +124,14 @@ def lower(value: object, wanted: Type, client: Client, depth: int = 0) -> Value:
         if not -(2**63) <= value < 2**63:
             raise InvalidArgument("an int must fit in 64 bits")
         return operator.index(value)
-    if isinstance(value, list | tuple | range):
+    if isinstance(value, list | tuple | range | deque):
         return _lower_sequence(value, wanted, client, depth)
+    if isinstance(value, Set):
+        return {"set": _lower_sequence(tuple(value), wanted, client, depth)}
+    if isinstance(value, Mapping):
+        entries = tuple(part for entry in value.items() for part in entry)
+        return {"map": _lower_sequence(entries, wanted, client, depth)}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+        return _lower_sequence(fields, wanted, client, depth)
     raise InvalidArgument(f"a {type(value).__name__} cannot be sent to the server")

@@ -29,7 +29,7 @@ Request = NewType("Request", object)
 # An argument, which must not change while its request lives. Only exact ints and tuples stand for
 # themselves: a subclass of int is a resident array's handle, and a subclass of tuple is a tensor,
 # as its element type's number and a C-contiguous array.
-Value: TypeAlias = bool | int | float | str | list[Value] | tuple[Any, ...] | None
+Value: TypeAlias = bool | int | float | str | list[Value] | tuple[Any, ...] | dict[str, Any] | None
 
 # Device, strict, keep, timeout, budget, report and copy, as in the C header.
 _Options: TypeAlias = tuple[str | None, bool, bool, float, int, bool, bool, bool, int, float]

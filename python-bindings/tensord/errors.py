@@ -62,6 +62,14 @@ class ValueTrap(Trap, ValueError):
     """A value is outside a function's domain."""
 
 
+class KeyTrap(Trap, KeyError):
+    """A map or a set lacks a key."""
+
+
+class ReferenceTrap(Trap, ReferenceError):
+    """A reference is stale, or lacks a capability."""
+
+
 class AssertionTrap(Trap, AssertionError):
     """An assertion failed."""
 
@@ -126,14 +134,16 @@ _FAULTS: dict[str, type[Error]] = {
     "value": ValueTrap,
     "assertion": AssertionTrap,
     "linalg": LinAlgError,
+    "key": KeyTrap,
+    "reference": ReferenceTrap,
 }
 
 
 @functools.lru_cache(maxsize=256)
 def _raised(name: str) -> type[Error] | None:
     """Compiled Python raises an exception as an assertion whose message opens with its name."""
-    if name == ShapeError.__name__:
-        return ShapeError
+    if name in (ShapeError.__name__, LinAlgError.__name__):
+        return ShapeError if name == ShapeError.__name__ else LinAlgError
     base = getattr(builtins, name, None)
     if not can_be_raised(base):
         return None

@@ -74,6 +74,10 @@ static td_status declare_private(td_parser *parser) {
     return declare_function(parser, (td_signature){0});
 }
 
+static td_status declare_generator(td_parser *parser) {
+    return declare_function(parser, (td_signature){.generates = true});
+}
+
 static td_status declare_with_precision(td_parser *parser, td_function_kind kind) {
     bool wide = td_lexer_accept(&parser->lexer, "float64");
     if (!wide && !td_lexer_accept(&parser->lexer, "float32"))
@@ -171,6 +175,10 @@ static const struct directive {
     {".const", {parse_const}},
     {".func", {declare_exported, begin_function}},
     {".private", {declare_private, begin_function}},
+    {".generator", {declare_generator, begin_function}},
+    {".record", {td_declare_record, td_define_type}},
+    {".variant", {td_declare_variant, td_define_type}},
+    {".global", {td_declare_global, td_define_global}},
     {".kernel", {declare_kernel, begin_with_precision}},
     {".device", {declare_device, begin_with_precision}},
     {".end", {NULL, end_function}, true},
@@ -258,16 +266,21 @@ static td_status assemble(td_parser *parser, td_text *out, td_error *error) {
     module->dependency_count = (uint32_t)parser->dependencies.count;
     module->certificates = parser->certificates.items;
     module->certificate_count = (uint32_t)parser->certificates.count;
+    module->globals.count = (uint32_t)parser->globals.items.count;
+    module->globals.items = parser->globals.items.items;
+    module->globals.labels = parser->globals.labels.items;
     return td_module_write(module, out, error);
 }
 
 static void free_parser(td_parser *p) {
     td_table *tables[] = {&p->mnemonics,       &p->function_names, &p->constant_names,
-                          &p->constant_values, &p->register_names, &p->labels};
-    void *vectors[] = {p->constants.items,    p->functions.items,    p->attributes.items,
-                       p->dependencies.items, p->certificates.items, p->items.items,
-                       p->parameters.items,   p->fields.items,       p->registers.items,
-                       p->instructions.items, p->operands.items,     p->label_uses.items};
+                          &p->constant_values, &p->register_names, &p->labels,
+                          &p->global_names};
+    void *vectors[] = {p->constants.items,     p->functions.items,     p->attributes.items,
+                       p->dependencies.items,  p->certificates.items,  p->items.items,
+                       p->parameters.items,    p->fields.items,        p->registers.items,
+                       p->instructions.items,  p->operands.items,      p->label_uses.items,
+                       p->globals.items.items, p->globals.labels.items};
     for (size_t i = 0; i < TD_COUNT_OF(tables); i++)
         td_table_free(tables[i]);
     for (size_t i = 0; i < TD_COUNT_OF(vectors); i++)

@@ -72,28 +72,56 @@ static td_status parse_array_type(td_parser *parser, const td_type **out) {
     return td_array_type_intern(&parser->module, dtype, (int)rank, out, lexer->error);
 }
 
+static td_status parse_nested_type(td_parser *parser, int depth, const td_type **out);
+
+static td_status parse_item(td_parser *parser, int depth) {
+    const td_type *item;
+    TD_TRY(parse_nested_type(parser, depth + 1, &item));
+    return td_parser_need(parser, td_vector_push(&parser->fields, item));
+}
+
+/* Appends what stands between the angle brackets to parser->fields. */
+static td_status parse_items(td_parser *parser, td_kind kind, int depth) {
+    td_lexer *lexer = &parser->lexer;
+    int arity = td_kind_arity(kind), count = 0;
+    TD_TRY(td_lexer_expect(lexer, "<"));
+    for (; count < arity; count++) {
+        if (count)
+            TD_TRY(td_lexer_expect(lexer, ","));
+        TD_TRY(parse_item(parser, depth));
+    }
+    const char *end = kind == TD_KIND_FUNCTION ? "->" : ">";
+    for (bool more = arity == TD_ANY_ARITY && !td_token_is(lexer->token, end); more;) {
+        TD_TRY(parse_item(parser, depth));
+        more = td_lexer_accept(lexer, ",");
+    }
+    if (kind == TD_KIND_FUNCTION) {
+        TD_TRY(td_lexer_expect(lexer, "->"));
+        TD_TRY(parse_item(parser, depth));
+    }
+    return td_lexer_expect(lexer, ">");
+}
+
 static td_status parse_nested_type(td_parser *parser, int depth, const td_type **out) {
     td_lexer *lexer = &parser->lexer;
     if (depth > TD_MAX_TYPE_DEPTH)
         return td_syntax_error(lexer, "type_depth is over the limit of %d", TD_MAX_TYPE_DEPTH);
+    *out = td_type_find(&parser->module, lexer->token.text, lexer->token.size);
+    if (*out) {
+        td_lexer_take(lexer);
+        return TD_OK;
+    }
     td_kind kind = 0;
-    while (td_kind_name(kind) && !td_lexer_accept(lexer, td_kind_name(kind)))
+    while (td_kind_name(kind) &&
+           (td_kind_arity(kind) == TD_NAMED || !td_lexer_accept(lexer, td_kind_name(kind))))
         kind++;
     if (!td_kind_name(kind))
         return td_unexpected(lexer, "a type");
     if (kind == TD_KIND_ARRAY)
         return parse_array_type(parser, out);
     size_t first = parser->fields.count;
-    if (kind == TD_KIND_LIST || kind == TD_KIND_TUPLE) {
-        TD_TRY(td_lexer_expect(lexer, "<"));
-        for (bool more = kind == TD_KIND_LIST || !td_token_is(lexer->token, ">"); more;) {
-            const td_type *item;
-            TD_TRY(parse_nested_type(parser, depth + 1, &item));
-            TD_TRY(td_parser_need(parser, td_vector_push(&parser->fields, item)));
-            more = kind == TD_KIND_TUPLE && td_lexer_accept(lexer, ",");
-        }
-        TD_TRY(td_lexer_expect(lexer, ">"));
-    }
+    if (td_kind_arity(kind))
+        TD_TRY(parse_items(parser, kind, depth));
     uint32_t count = (uint32_t)(parser->fields.count - first);
     parser->fields.count = first;
     return td_type_intern(&parser->module, kind, count ? parser->fields.items + first : NULL, count,

@@ -232,6 +232,7 @@ static void print_operand(const printer *p, const td_operand *operand) {
         case 'j': td_text_print(out, "at%" PRId64, value); break;
         case '%': print_float(out, (td_value){value}, false); break;
         case 'p': print_name(out, p->module->functions[value].signature.name); break;
+        case '@': put(out, p->module->globals.labels[value]); break;
         case 'o': put(out, td_elementwise_describe((uint64_t)value)->name); break;
         case 'r': put(out, td_reduction_name((uint64_t)value)); break;
         default: td_text_print(out, "%" PRId64, value);
@@ -274,7 +275,9 @@ static void print_instruction(const printer *p, uint32_t index) {
 static void print_function(const printer *p) {
     const td_function *function = p->function;
     const td_signature *signature = &function->signature;
-    if (signature->kind == TD_FUNCTION_ORDINARY)
+    if (signature->generates)
+        put(p->out, "\n.generator ");
+    else if (signature->kind == TD_FUNCTION_ORDINARY)
         put(p->out, signature->exported ? "\n.func " : "\n.private ");
     else
         td_text_print(p->out, "\n.%s %s ",
@@ -301,6 +304,33 @@ static void print_function(const printer *p) {
     put(p->out, ".end\n");
 }
 
+static void print_members(td_text *out, const td_type *type) {
+    put(out, "(");
+    for (uint32_t i = 0; i < type->count; i++) {
+        td_text_print(out, "%s%s", i ? ", " : "", type->labels[i]);
+        if (type->kind == TD_KIND_VARIANT) {
+            print_members(out, type->items[i]);
+        } else {
+            put(out, ": ");
+            td_type_spell(type->items[i], out);
+        }
+    }
+    put(out, ")");
+}
+
+static void print_definitions(const td_module *module, td_text *out) {
+    for (const td_type_entry *entry = module->first_type; entry; entry = entry->next) {
+        if (!entry->type.name || entry->is_case)
+            continue;
+        td_text_print(out, "\n.%s %s", td_kind_name(entry->type.kind), entry->type.name);
+        print_members(out, &entry->type);
+    }
+    for (uint32_t i = 0; i < module->globals.count; i++) {
+        td_text_print(out, "\n.global %s: ", module->globals.labels[i]);
+        td_type_spell(module->globals.items[i], out);
+    }
+}
+
 static void print_module(printer *p) {
     const td_module *module = p->module;
     td_text *out = p->out;
@@ -321,6 +351,7 @@ static void print_module(printer *p) {
         print_quoted(out, " ", certificate->signer);
         print_hex(out, certificate->proof.data, certificate->proof.size);
     }
+    print_definitions(module, out);
     put(out, p->named_count ? "\n\n" : "\n");
     for (uint32_t i = 0; i < p->named_count; i++) {
         const td_constant *constant = &module->constants[i];

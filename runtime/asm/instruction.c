@@ -96,7 +96,7 @@ static td_status parse_operand(td_parser *parser, bool hosted, td_operand *opera
     td_symbol *symbol;
     td_value real;
     switch (operand->letter) {
-    case '#': return td_parse_integer(parser, INT64_MIN, INT64_MAX, &operand->value);
+    case '#': return td_parse_member(parser, &operand->value);
     case '+': return td_parse_integer(parser, INT8_MIN, INT8_MAX, &operand->value);
     case '%':
         TD_TRY(td_parse_float(parser, &real.f));
@@ -109,6 +109,13 @@ static td_status parse_operand(td_parser *parser, bool hosted, td_operand *opera
         TD_TRY(td_parser_look_up(parser, &parser->function_names, &symbol));
         if (!symbol)
             return td_unexpected(&parser->lexer, "a function of this module");
+        operand->value = symbol->index;
+        td_lexer_take(&parser->lexer);
+        return TD_OK;
+    case '@':
+        TD_TRY(td_parser_look_up(parser, &parser->global_names, &symbol));
+        if (!symbol)
+            return td_unexpected(&parser->lexer, "a global of this module");
         operand->value = symbol->index;
         td_lexer_take(&parser->lexer);
         return TD_OK;

@@ -20,6 +20,12 @@ typedef struct td_label_use {
     const td_symbol *label;
 } td_label_use;
 
+/* The fields of a record or the cases of a variant, as they are read. */
+typedef struct td_members {
+    TD_VECTOR(const td_type *) items;
+    TD_VECTOR(const char *) labels;
+} td_members;
+
 typedef struct td_parser {
     const td_assembly *source;
     td_lexer lexer;
@@ -34,6 +40,8 @@ typedef struct td_parser {
     TD_VECTOR(td_value) items;          /* of the list being read */
     TD_VECTOR(td_parameter) parameters; /* of the signature being read */
     TD_VECTOR(const td_type *) fields;  /* of the tuple types being read */
+    td_members globals;
+    td_table global_names;
     const char *last_file;
 
     /* The function being read. */
@@ -67,6 +75,16 @@ TD_MUST_USE td_status td_parse_definition(td_parser *parser, td_table *table, co
                                           size_t index, td_symbol **out);
 
 TD_MUST_USE td_status td_parse_type(td_parser *parser, const td_type **out);
+
+/* The directives of definition.c, each for the first pass and then for the second. */
+TD_MUST_USE td_status td_declare_record(td_parser *parser);
+TD_MUST_USE td_status td_declare_variant(td_parser *parser);
+TD_MUST_USE td_status td_define_type(td_parser *parser);
+TD_MUST_USE td_status td_declare_global(td_parser *parser);
+TD_MUST_USE td_status td_define_global(td_parser *parser);
+
+/* The number of a field or case, given by name, of the instruction being read. */
+TD_MUST_USE td_status td_parse_member(td_parser *parser, int64_t *out);
 
 /* A function's parameters and results. The parameters become its first registers. */
 TD_MUST_USE td_status td_parse_signature(td_parser *parser, td_signature *signature);

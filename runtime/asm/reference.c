@@ -12,7 +12,7 @@ static const char introduction[] =
     "or GPU instruction may read a constant in place of any register.\n\n"
     "Units are the exec units that an instruction costs. It costs one more for each register in a\n"
     "list of operands, and for each item or 8 bytes of text that it copies or compares. A return\n"
-    "costs one more for each of the function's str, tensor, tuple and list registers. The\n"
+    "costs one more for each of the function's registers that can hold an object. The\n"
     "scheduler adds the cost of tensor work.\n";
 
 static const char *describe_letter(char letter) {
@@ -38,6 +38,7 @@ static const char *describe_letter(char letter) {
         ['k'] = "constant",
         ['p'] = "function",
         ['j'] = "label",
+        ['@' | 0x20] = "global",
         ['o'] = "operation",
         ['r'] = "reduction",
         ['*'] = "registers…",

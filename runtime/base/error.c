@@ -35,6 +35,8 @@ static const char *const fault_names[TD_FAULT_COUNT] = {
     [TD_FAULT_VALUE] = "value",
     [TD_FAULT_ASSERTION] = "assertion",
     [TD_FAULT_LINALG] = "linalg",
+    [TD_FAULT_KEY] = "key",
+    [TD_FAULT_REFERENCE] = "reference",
 };
 
 const char *td_status_name(td_status status) {

@@ -16,7 +16,12 @@ __attribute__((constructor)) static void choose_seed(void) {
     memcpy(seed, (void *)getauxval(AT_RANDOM), sizeof seed); // NOLINT(performance-no-int-to-ptr)
 }
 
-static uint64_t hash_of(const uint8_t *key, size_t size) {
+uint64_t td_hash_word(uint64_t so_far, uint64_t word) {
+    return fold(fold(so_far ^ seed[0], word ^ seed[1]), UINT64_C(0x9E3779B97F4A7C15));
+}
+
+uint64_t td_hash_bytes(const void *data, size_t size) {
+    const uint8_t *key = data;
     uint64_t hash = seed[0] ^ size, words[2];
     for (; size >= sizeof words; key += sizeof words, size -= sizeof words) {
         memcpy(words, key, sizeof words);
@@ -54,13 +59,13 @@ static bool grow(td_table *table) {
 }
 
 void *td_table_get(const td_table *table, const void *key, size_t key_size) {
-    return table->count ? find(table, hash_of(key, key_size), key, key_size)->value : NULL;
+    return table->count ? find(table, td_hash_bytes(key, key_size), key, key_size)->value : NULL;
 }
 
 bool td_table_put(td_table *table, const void *key, size_t key_size, void *value) {
     if (table->count * 2 >= table->capacity && !grow(table))
         return false;
-    uint64_t hash = hash_of(key, key_size);
+    uint64_t hash = td_hash_bytes(key, key_size);
     td_table_entry *entry = find(table, hash, key, key_size);
     if (!entry->key) {
         void *copy = td_duplicate(key, key_size);
@@ -75,7 +80,7 @@ bool td_table_put(td_table *table, const void *key, size_t key_size, void *value
 
 void *td_table_remove(td_table *table, const void *key, size_t key_size) {
     td_table_entry *entry =
-        table->count ? find(table, hash_of(key, key_size), key, key_size) : NULL;
+        table->count ? find(table, td_hash_bytes(key, key_size), key, key_size) : NULL;
     if (!entry || !entry->key)
         return NULL;
     void *value = entry->value;

@@ -29,4 +29,8 @@ void *td_table_remove(td_table *table, const void *key, size_t key_size);
 /* Frees the keys, not the values, and leaves the table empty and usable. */
 void td_table_free(td_table *table);
 
+/* Hashes that are keyed afresh in each process, so that nobody can choose keys that collide. */
+uint64_t td_hash_bytes(const void *data, size_t size);
+uint64_t td_hash_word(uint64_t so_far, uint64_t word);
+
 #endif

@@ -19,6 +19,7 @@ enum {
     TD_WRITES_TENSOR = 4,  /* changes the elements of an existing tensor */
     TD_KERNEL_ONLY = 8,    /* for .kernel and .device functions */
     TD_NOT_IN_KERNEL = 16, /* whatever its operands' types */
+    TD_OBJECTS = 256,      /* typed by objects.c and run by td_execute_object; not in kernels */
 };
 
 #define TD_MAX_OPERANDS 10

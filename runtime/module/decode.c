@@ -165,6 +165,8 @@ static bool resolve(decoder *d, uint32_t index, td_operand *operand) {
         missing = "constant";
     else if (operand->letter == 'p' && value >= module->function_count)
         missing = "function";
+    else if (operand->letter == '@' && value >= module->globals.count)
+        missing = "global";
     else if (operand->letter == 'o' && !td_elementwise_describe(value))
         missing = "elementwise operation";
     else if (operand->letter == 'r' && !td_reduction_name(value))

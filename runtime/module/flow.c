@@ -16,6 +16,7 @@ typedef struct mention {
 /* One group's registers at one block. */
 typedef struct block_bits {
     uint64_t written, live_in, live_out, unset;
+    uint64_t kept; /* wanted by a handler that the block's exceptions can reach */
     bool queued;
 } block_bits;
 
@@ -27,6 +28,7 @@ typedef struct flow {
     size_t *group_ends;
     block_bits *bits;
     uint32_t *queue, queued;
+    uint32_t *reached, reached_count; /* the reachable blocks, each after its handler */
 } flow;
 
 static void enqueue(flow *f, uint32_t block) {
@@ -71,7 +73,8 @@ static bool build_blocks(flow *f) {
         const td_operand *target = td_instruction_target(&function->instructions[i]);
         if (target)
             block_of[target->value] = true;
-        if (target || function->instructions[i].info->flags & TD_ENDS_BLOCK)
+        if (target || function->instructions[i].info->flags & TD_ENDS_BLOCK ||
+            function->instructions[i].info->opcode == TD_OP_TRY_END)
             block_of[i + 1] = true;
     }
     block_of[0] = 0;
@@ -96,15 +99,49 @@ static bool build_blocks(flow *f) {
     return link_backwards(arena, function);
 }
 
+static uint32_t handler_of(const flow *f, uint32_t block) {
+    return f->function->instructions[f->function->blocks[block].first].handler;
+}
+
+/* Every way into a block must be under the same TryBegins. */
+static void reach(flow *f, uint32_t number, uint32_t handler) {
+    if (number == TD_NO_BLOCK)
+        return;
+    td_basic_block *block = &f->function->blocks[number];
+    if (block->reachable) {
+        if (handler_of(f, number) != handler)
+            td_defect(f->verifier, block->first, "paths meet here under different TryBegins");
+        return;
+    }
+    block->reachable = true;
+    f->reached[f->reached_count++] = number;
+    for (uint32_t i = block->first; i < block->end; i++)
+        f->function->instructions[i].handler = handler;
+}
+
+static void reach_successors(flow *f, uint32_t number) {
+    const td_basic_block *block = &f->function->blocks[number];
+    td_opcode ending = f->function->instructions[block->end - 1].info->opcode;
+    uint32_t handler = handler_of(f, number);
+    reach(f, block->next[TD_EDGE_JUMP], handler);
+    if (ending == TD_OP_TRY_BEGIN)
+        handler = block->next[TD_EDGE_JUMP] + 1;
+    else if (ending == TD_OP_TRY_END && handler)
+        handler = handler_of(f, handler - 1);
+    else if (ending == TD_OP_TRY_END)
+        td_defect(f->verifier, block->end - 1, "there is no TryBegin to end");
+    else if (ending == TD_OP_TAIL_CALL && handler)
+        td_defect(f->verifier, block->end - 1, "a tail call cannot be under a TryBegin");
+    else if (ending == TD_OP_CASE && block->first + 1 == block->end && block->previous_count != 1)
+        td_defect(f->verifier, block->first, "a Case cannot be jumped to");
+    reach(f, block->next[TD_EDGE_FALL], handler);
+}
+
 static void mark_reachable(flow *f) {
     td_basic_block *blocks = f->function->blocks;
-    for (enqueue(f, 0); f->queued;) {
-        td_basic_block *block = &blocks[dequeue(f)];
-        block->reachable = true;
-        for (int edge = 0; edge < TD_EDGE_COUNT; edge++)
-            if (block->next[edge] != TD_NO_BLOCK && !blocks[block->next[edge]].reachable)
-                enqueue(f, block->next[edge]);
-    }
+    reach(f, 0, 0);
+    for (uint32_t i = 0; i < f->reached_count; i++)
+        reach_successors(f, f->reached[i]);
     const td_basic_block *last = &blocks[f->function->block_count - 1];
     if (last->reachable && !(f->function->instructions[last->end - 1].info->flags & TD_ENDS_BLOCK))
         td_defect(f->verifier, last->end - 1, "execution runs off the end of the function");
@@ -176,12 +213,25 @@ static void solve_liveness(flow *f, const mention *first, const mention *end) {
     }
 }
 
+/* An exception may come at any point of a block, so what its handler reads is live all through. */
+static void keep_for_handlers(flow *f) {
+    for (uint32_t i = 0; i < f->reached_count; i++) {
+        block_bits *bits = &f->bits[f->reached[i]];
+        uint32_t handler = handler_of(f, f->reached[i]);
+        if (handler)
+            bits->kept = f->bits[handler - 1].live_in;
+        bits->live_in |= bits->kept;
+        bits->live_out |= bits->kept;
+    }
+}
+
 static void mark_last_uses(const flow *f, const mention *first, const mention *end) {
     uint64_t live = 0, live_after = 0;
     for (const mention *m = end; m > first;) {
         m--;
         if (m + 1 == end || m[1].block != m->block)
             live = f->bits[m->block].live_out;
+        live |= f->bits[m->block].kept;
         if (m + 1 == end || m[1].instruction != m->instruction)
             live_after = live;
         bool writes = m->operand->role == TD_ROLE_WRITE;
@@ -234,6 +284,7 @@ static bool analyse_group(flow *f, uint32_t group) {
         tensors |= (uint64_t)function->registers[r]->holds_tensor << r % GROUP;
     }
     solve_liveness(f, first, end);
+    keep_for_handlers(f);
     mark_last_uses(f, first, end);
     if (f->bits[0].live_in & ~parameters)
         report_unset(f, f->bits[0].live_in & ~parameters, first, end);
@@ -256,7 +307,8 @@ static bool analyse(flow *f) {
         return false;
     f->bits = td_arena_new(&f->scratch, block_bits, f->function->block_count);
     f->queue = td_arena_new(&f->scratch, uint32_t, f->function->block_count);
-    if (!f->bits || !f->queue)
+    f->reached = td_arena_new(&f->scratch, uint32_t, f->function->block_count);
+    if (!f->bits || !f->queue || !f->reached)
         return false;
     mark_reachable(f);
     for (uint32_t group = 0; group < groups && f->verifier->steps_left >= 0; group++)

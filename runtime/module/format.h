@@ -12,6 +12,7 @@ enum { TD_DATA_ALIGNMENT = 64 };
 enum { TD_MODULE_COMPRESSED = 1 };
 /* A function has at most one of the first three flags, and the last only as a kernel or helper. */
 enum { TD_FLAG_EXPORTED = 1, TD_FLAG_KERNEL = 2, TD_FLAG_DEVICE = 4, TD_FLAG_FLOAT64 = 8 };
+enum { TD_FLAG_GENERATOR = 16 }; /* with no other */
 
 /* A register's first byte is below TD_WIDE_REGISTER, or has that bit and the top six of 14. */
 enum { TD_WIDE_REGISTER = 0x80, TD_CONSTANT_MARK = 0xC0 };
@@ -27,6 +28,8 @@ typedef enum td_section {
     TD_SECTION_METADATA,
     TD_SECTION_DEPENDENCIES,
     TD_SECTION_CERTIFICATES,
+    TD_SECTION_DEFINITIONS,
+    TD_SECTION_GLOBALS,
     TD_SECTION_END,
     TD_SECTION_OPTIONAL = 64, /* from here on, a reader skips the sections it does not know */
 } td_section;

@@ -37,8 +37,11 @@ static void check_callee(td_verifier *verifier, uint32_t index, const td_operand
     const td_signature *caller = &verifier->function->signature;
     const td_signature *callee = &verifier->module->functions[operand->value].signature;
     const char *problem = NULL;
-    if (verifier->function->instructions[index].info->opcode != TD_OP_CALL)
+    td_opcode opcode = verifier->function->instructions[index].info->opcode;
+    if (opcode == TD_OP_GPU_LAUNCH)
         problem = callee->kind == TD_FUNCTION_KERNEL ? NULL : "is not a kernel";
+    else if (callee->generates != (opcode == TD_OP_GEN_CREATE))
+        problem = callee->generates ? "is a generator, which GenCreate runs" : "is not a generator";
     else if (callee->kind == TD_FUNCTION_KERNEL)
         problem = "is a kernel, which is launched and never called";
     else if (caller->kind == TD_FUNCTION_ORDINARY)
@@ -53,7 +56,7 @@ static void check_callee(td_verifier *verifier, uint32_t index, const td_operand
 
 static bool suits_kernel(const td_verifier *verifier, const td_instruction *instruction) {
     td_opcode opcode = instruction->info->opcode;
-    if (instruction->info->flags & (TD_HOSTED | TD_NOT_IN_KERNEL))
+    if (instruction->info->flags & (TD_HOSTED | TD_NOT_IN_KERNEL | TD_OBJECTS))
         return false;
     for (uint32_t k = 0; k < instruction->count; k++) {
         const td_operand *operand = &instruction->operands[k];

@@ -173,6 +173,10 @@ const td_tensor_constant *td_module_tensor(const td_module *module, uint32_t con
 }
 
 void td_module_locate(const td_module *module, td_site site, td_error *error) {
+    td_site_describe(module, site, ", in", error);
+}
+
+void td_site_describe(const td_module *module, td_site site, const char *lead, td_error *error) {
     if (site.function >= module->function_count)
         return;
     const td_function *function = &module->functions[site.function];
@@ -180,7 +184,7 @@ void td_module_locate(const td_module *module, td_site site, td_error *error) {
     td_text source = {0};
     if (site.instruction < function->instruction_count)
         td_instruction_locate(&function->instructions[site.instruction], &source);
-    td_error_append(error, ", in %.*s()", td_name_clip(name), name);
+    td_error_append(error, "%s %.*s()", lead, td_name_clip(name), name);
     if (source.size)
         td_error_append(error, "%s", source.data);
     else

@@ -6,7 +6,7 @@
 #include "runtime/base/dtype.h"
 #include "runtime/base/text.h"
 
-/* The numbers are stored in modules. Values from TD_KIND_STR to TD_KIND_LIST are td_objects. */
+/* The numbers are stored in modules. docs/objects.md describes the types. */
 typedef enum td_kind {
     TD_KIND_UNIT,
     TD_KIND_BOOL,
@@ -17,16 +17,32 @@ typedef enum td_kind {
     TD_KIND_TUPLE,
     TD_KIND_LIST,
     TD_KIND_ARRAY, /* a kernel's view of memory; never an item of another type */
+    TD_KIND_MAP,   /* items: key, value */
+    TD_KIND_SET,
+    TD_KIND_DEQUE,
+    TD_KIND_OPTIONAL,
+    TD_KIND_RECORD,   /* items: the fields */
+    TD_KIND_VARIANT,  /* items: the cases, each a record that no register has as its type */
+    TD_KIND_FUNCTION, /* items: the parameters, then the result */
+    TD_KIND_RANGE,
+    TD_KIND_ITERATOR,
+    TD_KIND_GENERATOR, /* items: what it yields, is sent and returns */
+    TD_KIND_EXCEPTION,
 } td_kind;
 
-/* Within a module, equal types are the same pointer. Types nest at most 64 deep. */
+/* Within a module, equal types are the same pointer. Types nest at most 64 deep, not counting
+ * the items of a named one, which may lead back to it. */
 typedef struct td_type {
     td_kind kind;
-    bool holds_tensor;
-    uint32_t count; /* a tuple's fields; 1 for a list */
+    bool holds_tensor; /* among its items or theirs; those of a function do not count */
+    uint32_t count;
     const struct td_type *const *items;
-    td_dtype dtype; /* of an array; never complex */
-    int rank;       /* likewise */
+    td_dtype dtype;            /* of an array; never complex */
+    int rank;                  /* likewise */
+    bool holds_collection;     /* likewise a list, map, set or deque, so it cannot be a key */
+    uint32_t tag;              /* a case's number in its variant */
+    const char *name;          /* of a record, a variant or a case; else NULL */
+    const char *const *labels; /* the names of a record's fields */
 } td_type;
 
 /* Appends the type as assembly spells it, such as list<int>. */
@@ -58,6 +74,7 @@ typedef struct td_signature {
     const td_parameter *parameters, *results;
     const td_type *returns; /* unit, the only result's type, or a tuple of several results */
     bool writes_tensors;    /* it, or a function it calls, has a TD_WRITES_TENSOR instruction */
+    bool generates;         /* GenCreate runs it, and `returns` is its only result's last item */
 } td_signature;
 
 /* Elements in C order, aligned to 64 bytes, that live as long as the module. */

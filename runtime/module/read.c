@@ -76,6 +76,26 @@ static void read_array_type(loader *l) {
             td_array_type_intern(l->module, dtype, rank, &l->types[l->type_count], l->in.error);
 }
 
+static void read_named_type(loader *l, td_kind kind) {
+    const char *name = td_read_name(&l->in, l->module, "type_name");
+    td_type *type = NULL;
+    if (!l->in.status)
+        l->in.status = td_type_declare(l->module, kind, name, &type, l->in.error);
+    l->types[l->type_count] = type;
+}
+
+static void read_composed_type(loader *l, td_kind kind) {
+    int arity = td_kind_arity(kind);
+    uint32_t count = arity == TD_ANY_ARITY ? td_read_count(&l->in, TD_MAX_FIELDS, "field_count")
+                                           : (uint32_t)arity;
+    const td_type **items = obtained(l, td_arena_new(&l->module->arena, const td_type *, count));
+    for (uint32_t i = 0; items && i < count; i++)
+        items[i] = read_type(l, "a type's item");
+    if (!l->in.status)
+        l->in.status =
+            td_type_intern(l->module, kind, items, count, &l->types[l->type_count], l->in.error);
+}
+
 static void read_types(loader *l) {
     uint32_t total;
     l->types = read_table(l, TD_MAX_TABLE_ENTRIES, "type_table_count", sizeof *l->types, &total);
@@ -83,20 +103,54 @@ static void read_types(loader *l) {
         uint64_t kind = td_read_varint(&l->in, "a type's kind");
         if (!td_kind_name(kind))
             td_reader_fail(&l->in, "type %u has the unknown kind %" PRIu64, l->type_count, kind);
-        if (kind == TD_KIND_ARRAY) {
+        else if (kind == TD_KIND_ARRAY)
             read_array_type(l);
-            continue;
-        }
-        uint32_t count = kind == TD_KIND_TUPLE ? td_read_count(&l->in, TD_MAX_FIELDS, "field_count")
-                                               : kind == TD_KIND_LIST;
-        const td_type **items =
-            obtained(l, td_arena_new(&l->module->arena, const td_type *, count));
-        for (uint32_t i = 0; items && i < count; i++)
-            items[i] = read_type(l, "a type's item");
-        if (!l->in.status)
-            l->in.status = td_type_intern(l->module, (td_kind)kind, items, count,
-                                          &l->types[l->type_count], l->in.error);
+        else if (td_kind_arity((td_kind)kind) == TD_NAMED)
+            read_named_type(l, (td_kind)kind);
+        else
+            read_composed_type(l, (td_kind)kind);
     }
+}
+
+static void read_fields(loader *l, td_type *record, uint32_t limit, const char *field) {
+    uint32_t count;
+    const td_type **items = read_table(l, limit, field, sizeof *items, &count);
+    const char **labels = obtained(l, td_arena_new(&l->module->arena, const char *, count));
+    for (uint32_t i = 0; i < count && !l->in.status; i++) {
+        labels[i] = td_read_name(&l->in, l->module, "field_name");
+        items[i] = read_type(l, "a field's type");
+    }
+    if (!l->in.status)
+        l->in.status = td_type_define(record, items, labels, count, l->in.error);
+}
+
+static void read_cases(loader *l, td_type *variant) {
+    uint32_t count;
+    const td_type **cases = read_table(l, TD_MAX_CASES, "variant_count", sizeof *cases, &count);
+    const char **labels = obtained(l, td_arena_new(&l->module->arena, const char *, count));
+    for (uint32_t i = 0; i < count && !l->in.status; i++) {
+        labels[i] = td_read_name(&l->in, l->module, "variant_name");
+        td_type *each = obtained(l, td_case_create(l->module, labels[i], i));
+        if (each)
+            read_fields(l, each, TD_MAX_CASE_FIELDS, "variant_field_count");
+        cases[i] = each;
+    }
+    if (!l->in.status)
+        l->in.status = td_type_define(variant, cases, labels, count, l->in.error);
+}
+
+static void read_definitions(loader *l) {
+    for (uint32_t i = 0; i < l->type_count && !l->in.status; i++) {
+        td_type *type = (td_type *)l->types[i];
+        if (type->kind == TD_KIND_VARIANT)
+            read_cases(l, type);
+        else if (type->name)
+            read_fields(l, type, TD_MAX_FIELDS, "field_count");
+    }
+}
+
+static void read_globals(loader *l) {
+    read_fields(l, &l->module->globals, TD_MAX_FIELDS, "global_count");
 }
 
 static td_value read_number(loader *l, const td_type *type) {
@@ -187,6 +241,8 @@ static void read_signature(loader *l, td_signature *signature) {
     if (kind == TD_FLAG_KERNEL || kind == TD_FLAG_DEVICE) {
         signature->kind = kind == TD_FLAG_KERNEL ? TD_FUNCTION_KERNEL : TD_FUNCTION_DEVICE;
         signature->precision = flags & TD_FLAG_FLOAT64 ? TD_FLOAT64 : TD_FLOAT32;
+    } else if (flags == TD_FLAG_GENERATOR) {
+        signature->generates = true;
     } else if (flags > TD_FLAG_EXPORTED) {
         td_reader_fail(&l->in, "function_flags has unknown or clashing bits: 0x%" PRIX64, flags);
     }
@@ -266,6 +322,8 @@ static void read_sections(loader *l) {
         [TD_SECTION_METADATA] = read_metadata,
         [TD_SECTION_DEPENDENCIES] = read_dependencies,
         [TD_SECTION_CERTIFICATES] = read_certificates,
+        [TD_SECTION_DEFINITIONS] = read_definitions,
+        [TD_SECTION_GLOBALS] = read_globals,
     };
     const uint8_t *end = l->in.end;
     for (uint64_t previous = 0, id; td_reader_left(&l->in); previous = id) {
@@ -349,6 +407,7 @@ td_status td_module_read(td_module *module, td_error *error) {
     module->name = "";
     read_sections(&l);
     TD_TRY(l.in.status);
+    TD_TRY(td_types_complete(module, error));
     td_hash hash;
     TD_TRY(td_module_dependency_hash(module, &hash, error));
     if (memcmp(&hash, header.dependency_hash, sizeof header.dependency_hash) != 0)

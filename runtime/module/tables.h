@@ -6,6 +6,7 @@
 #include "runtime/base/arena.h"
 #include "runtime/base/table.h"
 #include "runtime/isa/opcodes.h"
+#include "runtime/module/types.h"
 #include "runtime/vm/value.h"
 
 #include <stdatomic.h>
@@ -16,6 +17,8 @@ enum {
     TD_MAX_NAME_BYTES = 1 << 14,
     TD_MAX_DEPENDENCIES = 4096,
     TD_MAX_FIELDS = 4096,
+    TD_MAX_CASES = 4096,
+    TD_MAX_CASE_FIELDS = 1024,
     TD_MAX_PARAMETERS = 256,
     TD_MAX_REGISTERS = 16384,
     TD_MAX_INSTRUCTIONS = 1 << 22,
@@ -47,6 +50,7 @@ typedef struct td_instruction {
     uint32_t count;
     uint32_t line;    /* 0 if unknown */
     const char *file; /* "" if unknown */
+    uint32_t handler; /* one more than the block that its exceptions go to, or 0 */
 } td_instruction;
 
 typedef struct td_register_list {
@@ -108,6 +112,9 @@ struct td_module {
     td_arena arena;  /* holds all that follows */
     td_bytes tables; /* uncompressed */
     td_table types, exports;
+    td_type_entry *first_type, *last_type;
+    td_type globals; /* as the fields of a record */
+    bool may_cycle;  /* it has types whose values can come to hold themselves */
     const char *name;
     uint32_t string_count, constant_count, function_count;
     uint32_t attribute_count, dependency_count, certificate_count;
@@ -121,27 +128,12 @@ struct td_module {
     struct td_routine *routines; /* the functions as the interpreter runs them */
 };
 
-/* The module's one type of this kind and items. A type past the limits is a TD_VERIFY_ERROR. */
-TD_MUST_USE td_status td_type_intern(td_module *module, td_kind kind, const td_type *const *items,
-                                     uint32_t count, const td_type **out, td_error *error);
-
-/* Likewise for an array, whose rank is from 0 to TD_MAX_RANK. */
-TD_MUST_USE td_status td_array_type_intern(td_module *module, td_dtype dtype, int rank,
-                                           const td_type **out, td_error *error);
-
 /* Sets `returns` from the results, of which there are at most TD_MAX_FIELDS. */
 TD_MUST_USE td_status td_signature_complete(td_module *module, td_signature *signature,
                                             td_error *error);
 
 /* How much of a name a message shows, for "%.*s". */
 int td_name_clip(const char *name);
-
-/* NULL past the last kind. */
-const char *td_kind_name(uint64_t kind);
-
-static inline bool td_type_is_number(const td_type *type) {
-    return type->kind == TD_KIND_BOOL || type->kind == TD_KIND_INT || type->kind == TD_KIND_FLOAT;
-}
 
 static inline bool td_operand_is_register(const td_operand *operand) {
     return operand->role == TD_ROLE_READ || operand->role == TD_ROLE_WRITE;
@@ -163,6 +155,9 @@ static inline bool td_same_source(const td_instruction *a, const td_instruction 
 
 /* Appends the instruction's source, such as " at model.py:12", if it is known. */
 void td_instruction_locate(const td_instruction *instruction, td_text *out);
+
+/* As td_module_locate, with `lead` in place of ", in". */
+void td_site_describe(const td_module *module, td_site site, const char *lead, td_error *error);
 
 /* What an operand letter stands for, where it is not a constant in a register's place. */
 td_role td_letter_role(char letter);

@@ -1,19 +1,8 @@
 /* The types that each instruction asks of its operands. */
 #include "runtime/isa/elementwise.h"
-#include "runtime/module/verifier.h"
+#include "runtime/module/checker.h"
 
 #include <inttypes.h>
-
-typedef struct checker {
-    td_verifier *verifier;
-    uint32_t index;
-    const td_instruction *instruction;
-} checker;
-
-static const td_type *type_of(const checker *c, uint32_t operand) {
-    return td_operand_type(c->verifier->module, c->verifier->function,
-                           &c->instruction->operands[operand]);
-}
 
 static void spell_briefly(const td_type *type, td_text *out) {
     enum { LONGEST = 200 };
@@ -25,8 +14,8 @@ static void spell_briefly(const td_type *type, td_text *out) {
     }
 }
 
-/* The operand should have the type `exact`, or else what `wanted` describes. */
-static void mismatch(const checker *c, uint32_t operand, const char *wanted, const td_type *exact) {
+void td_operand_mismatch(const checker *c, uint32_t operand, const char *wanted,
+                         const td_type *exact) {
     td_text text = {0};
     if (!td_defects_full(c->verifier)) {
         const td_operand *given = &c->instruction->operands[operand];
@@ -39,17 +28,6 @@ static void mismatch(const checker *c, uint32_t operand, const char *wanted, con
     }
     td_defect(c->verifier, c->index, "%s", text.data ? text.data : "an operand has the wrong type");
     td_text_free(&text);
-}
-
-static void expect(const checker *c, uint32_t operand, const td_type *type) {
-    if (type_of(c, operand) != type)
-        mismatch(c, operand, NULL, type);
-}
-
-static bool require(const checker *c, uint32_t operand, bool fits, const char *wanted) {
-    if (!fits)
-        mismatch(c, operand, wanted, NULL);
-    return fits;
 }
 
 static bool is_list_of(const td_type *type, td_kind kind) {
@@ -112,31 +90,6 @@ static void check_fields(const checker *c, uint32_t whole, uint32_t first) {
     else
         for (uint32_t i = 0; i < count; i++)
             expect(c, first + i, tuple->items[i]);
-}
-
-static void check_field(const checker *c) {
-    const td_type *tuple = type_of(c, 1);
-    int64_t field = c->instruction->operands[2].value;
-    if (!require(c, 1, tuple->kind == TD_KIND_TUPLE, "a tuple"))
-        return;
-    if (field < 0 || field >= tuple->count)
-        td_defect(c->verifier, c->index, "a tuple of %u has no field %" PRId64, tuple->count,
-                  field);
-    else
-        expect(c, 0, tuple->items[field]);
-}
-
-static void check_call(const checker *c) {
-    const td_signature *callee =
-        &c->verifier->module->functions[c->instruction->operands[1].value].signature;
-    uint32_t count = c->instruction->count - 2;
-    expect(c, 0, callee->returns);
-    if (callee->parameter_count != count)
-        td_defect(c->verifier, c->index, "%.*s() takes %u arguments, not %u",
-                  td_name_clip(callee->name), callee->name, callee->parameter_count, count);
-    else
-        for (uint32_t i = 0; i < count; i++)
-            expect(c, 2 + i, callee->parameters[i].type);
 }
 
 static void check_operation(const checker *c, int arity) {
@@ -239,15 +192,18 @@ static void check_meaning(const checker *c, const td_type *any) {
         if (returns->kind != TD_KIND_UNIT)
             td_defect(c->verifier, c->index, "the function must return a value");
         break;
-    case TD_OP_CALL: check_call(c); break;
     case TD_OP_PACK: check_fields(c, 0, 1); break;
     case TD_OP_UNPACK: check_fields(c, c->instruction->count - 1, 0); break;
-    case TD_OP_GET_F: check_field(c); break;
+    case TD_OP_CALL:
+    case TD_OP_GET_F:
+    case TD_OP_GET_E:
+    case TD_OP_SET_E:
+    case TD_OP_LEN:
+    case TD_OP_CLONE: td_check_objects(c); break;
     case TD_OP_NEW_LIST:
         for (uint32_t i = 1; any && i < c->instruction->count; i++)
             expect(c, i, any);
         break;
-    case TD_OP_LEN:
     case TD_OP_CONCAT:
         require(c, 1, type_of(c, 1)->kind == TD_KIND_LIST || type_of(c, 1)->kind == TD_KIND_STR,
                 "a list or a str");
@@ -265,6 +221,8 @@ static void check_meaning(const checker *c, const td_type *any) {
     default:
         if (c->instruction->info->flags & TD_KERNEL_ONLY)
             check_kernel_instruction(c);
+        else if (c->instruction->info->flags & TD_OBJECTS)
+            td_check_objects(c);
     }
 }
 

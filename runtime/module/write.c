@@ -14,6 +14,7 @@ typedef struct writer {
     pool strings, types;
     td_text sections[TD_SECTION_END];
     size_t data_size;
+    TD_VECTOR(const td_type *) named; /* in the order of the type table */
 } writer;
 
 /* True if the key is new, and so the caller must append its entry. */
@@ -41,19 +42,42 @@ static uintptr_t type_index(writer *w, const td_type *type) {
     uintptr_t index = (uintptr_t)td_table_get(&w->types.numbers, &type, sizeof type);
     if (index || w->types.entries.failed)
         return index - 1;
-    for (uint32_t i = 0; i < type->count; i++)
+    for (uint32_t i = 0; !type->name && i < type->count; i++)
         type_index(w, type->items[i]);
     number(&w->types, &type, sizeof type, &index);
     td_write_varint(&w->types.entries, type->kind);
+    if (type->name) {
+        write_name(w, &w->types.entries, type->name);
+        w->types.entries.failed |= !td_vector_push(&w->named, type);
+        return index;
+    }
     if (type->kind == TD_KIND_ARRAY) {
         td_write_varint(&w->types.entries, type->dtype);
         td_write_varint(&w->types.entries, (uint64_t)type->rank);
     }
-    if (type->kind == TD_KIND_TUPLE)
+    if (td_kind_arity(type->kind) == TD_ANY_ARITY)
         td_write_varint(&w->types.entries, type->count);
     for (uint32_t i = 0; i < type->count; i++)
         td_write_varint(&w->types.entries, type_index(w, type->items[i]));
     return index;
+}
+
+static void write_members(writer *w, td_text *out, const td_type *type) {
+    td_write_varint(out, type->count);
+    for (uint32_t i = 0; i < type->count; i++) {
+        write_name(w, out, type->labels[i]);
+        if (type->kind == TD_KIND_VARIANT)
+            write_members(w, out, type->items[i]);
+        else
+            td_write_varint(out, type_index(w, type->items[i]));
+    }
+}
+
+/* Comes last, as a definition may bring in more types to define. */
+static void write_definitions(writer *w) {
+    for (size_t i = 0; i < w->named.count; i++)
+        write_members(w, &w->sections[TD_SECTION_DEFINITIONS], w->named.items[i]);
+    td_free(w->named.items);
 }
 
 static void write_number(td_text *out, const td_type *type, td_value value) {
@@ -111,6 +135,8 @@ static void nest(td_text *out, td_text *part) {
 }
 
 static unsigned function_flags(const td_signature *signature) {
+    if (signature->generates)
+        return TD_FLAG_GENERATOR;
     if (signature->kind == TD_FUNCTION_ORDINARY)
         return signature->exported ? TD_FLAG_EXPORTED : 0;
     return (signature->kind == TD_FUNCTION_KERNEL ? TD_FLAG_KERNEL : TD_FLAG_DEVICE) |
@@ -189,6 +215,8 @@ static td_status write_tables(const td_module *module, td_text *out, size_t *dat
         status =
             write_function(&w, &w.sections[TD_SECTION_FUNCTIONS], &module->functions[i], error);
     write_descriptions(&w, module);
+    write_members(&w, &w.sections[TD_SECTION_GLOBALS], &module->globals);
+    write_definitions(&w);
     finish_pool(&w.strings, &w.sections[TD_SECTION_STRINGS]);
     finish_pool(&w.types, &w.sections[TD_SECTION_TYPES]);
     for (td_section id = TD_SECTION_STRINGS; id < TD_SECTION_END; id++) {

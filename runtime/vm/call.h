@@ -31,7 +31,8 @@ TD_MUST_USE td_status td_call_run(td_call *call, uint64_t slice, bool *finished,
 /* The same for the same module and arguments, however the call was sliced. */
 uint64_t td_call_units(const td_call *call);
 
-/* Accepts NULL, and a call that has not finished. */
+/* Accepts NULL, and a call that has not finished. A result that holds itself is freed only if it
+ * is released before this. */
 void td_call_destroy(td_call *call);
 
 #endif

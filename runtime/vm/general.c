@@ -1,37 +1,12 @@
 /* Instructions on strings, lists and tuples, carried out from their decoded form. */
 #include "runtime/base/utf8.h"
 #include "runtime/vm/decimal.h"
-#include "runtime/vm/machine.h"
+#include "runtime/vm/objects.h"
 #include "runtime/vm/scalar.h"
+#include "runtime/vm/task.h"
 
 #include <inttypes.h>
 #include <stdio.h>
-
-/* One instruction in its frame. */
-typedef struct task {
-    td_call *call;
-    const td_instruction *instruction;
-    const td_type *const *types;
-    td_error *error;
-} task;
-
-static td_value *place(const task *t, uint32_t operand) {
-    return &t->call->registers[t->instruction->operands[operand].value];
-}
-
-static const td_type *type_of(const task *t, uint32_t operand) {
-    return t->types[t->instruction->operands[operand].value];
-}
-
-static td_value retained(const task *t, uint32_t operand) {
-    return td_value_retain(type_of(t, operand), *place(t, operand));
-}
-
-/* Takes over `value`. */
-static td_status store(const task *t, uint32_t operand, td_value value) {
-    td_value_replace(type_of(t, operand), place(t, operand), value);
-    return TD_OK;
-}
 
 /* A list of the result's type, paid for by its size. */
 static td_status new_list(const task *t, size_t count, td_value *out) {
@@ -41,7 +16,7 @@ static td_status new_list(const task *t, size_t count, td_value *out) {
 
 static void copy_items(td_list *list, size_t at, const td_value *items, int64_t first, int64_t step,
                        size_t count) {
-    const td_type *type = list->type->items[0];
+    const td_type *type = list->cell.type->items[0];
     for (size_t i = 0; i < count; i++)
         list->items[at + i] = td_value_retain(type, items[first + (int64_t)i * step]);
 }
@@ -146,43 +121,10 @@ static td_status pop(const task *t) {
     return store(t, 0, list->items[--list->count]);
 }
 
-#define ORDER(a, b) (((a) > (b)) - ((a) < (b)))
-
-/* Lists may share their items, so a comparison can be far longer than its operands are large. It
- * pays as it goes, and looks at the td_stop each time `unpolled` passes a limit. */
-static td_status compare(const task *t, const td_type *type, td_value a, td_value b,
-                         uint64_t *unpolled, int64_t *out) {
-    enum { POLL_UNITS = 1 << 16 };
-    if (!td_type_is_object(type)) {
-        *out = type->kind != TD_KIND_FLOAT       ? ORDER(a.i, b.i)
-               : __builtin_isunordered(a.f, b.f) ? TD_UNORDERED
-                                                 : ORDER(a.f, b.f);
-        return TD_OK;
-    }
-    bool text = type->kind == TD_KIND_STR;
-    size_t left = text ? a.string->size : a.list->count;
-    size_t right = text ? b.string->size : b.list->count;
-    size_t common = TD_MIN(left, right), units = text ? common / sizeof(td_value) : common;
-    TD_TRY(td_call_charge(t->call, units, t->error));
-    *unpolled += units;
-    if (*unpolled > POLL_UNITS) {
-        *unpolled = 0;
-        TD_TRY(td_stop_check(t->call->options.stop, t->error));
-    }
-    int bytes = text ? memcmp(a.string->data, b.string->data, common) : 0;
-    *out = ORDER(bytes, 0);
-    for (size_t i = 0; !text && i < common && !*out; i++)
-        TD_TRY(
-            compare(t, td_type_item(type, i), a.list->items[i], b.list->items[i], unpolled, out));
-    if (!*out)
-        *out = ORDER(left, right);
-    return TD_OK;
-}
-
 static td_status compare_operands(const task *t, bool equality) {
-    uint64_t unpolled = 0;
+    td_walk walk = td_walk_start(t->call, t->error);
     int64_t order;
-    TD_TRY(compare(t, type_of(t, 1), *place(t, 1), *place(t, 2), &unpolled, &order));
+    TD_TRY(td_value_compare(&walk, type_of(t, 1), *place(t, 1), *place(t, 2), &order));
     place(t, 0)->i = equality ? order == 0 : order;
     return TD_OK;
 }
@@ -255,8 +197,7 @@ static td_status join_codes(const task *t) {
 td_status td_execute_general(td_call *call, const td_instruction *instruction, td_error *error) {
     if (instruction->info->flags & TD_HOSTED)
         return td_execute_hosted(call, instruction, error);
-    const task here = {call, instruction,
-                       td_frame_of(call->registers)->routine->function->registers, error};
+    const task here = task_of(call, instruction, error);
     const task *t = &here;
     td_value *item;
     switch (instruction->info->opcode) {

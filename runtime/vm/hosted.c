@@ -45,6 +45,8 @@ td_status td_execute_hosted(td_call *call, const td_instruction *instruction, td
     TD_TRY(require_host(call, error));
     TD_TRY(td_stop_check(call->options.stop, error));
     TD_TRY(td_call_charge(call, 0, error));
+    if (call->module->may_cycle)
+        td_heap_relieve(call->options.heap);
     td_host *host = call->options.host;
     td_host_request request = {instruction->info->opcode, td_call_site(call), call->options.heap,
                                .units = td_call_units_left(call)};

@@ -7,7 +7,7 @@
 #endif
 
 #include "runtime/vm/array.h"
-#include "runtime/vm/machine.h"
+#include "runtime/vm/objects.h"
 #include "runtime/vm/scalar.h"
 
 #include <math.h>
@@ -81,9 +81,50 @@
         A = B.list->items[C.i];                                                                    \
     } while (0)
 
+/* Puts a new reference to an object in `place`. */
+#define SHARE(place, source)                                                                       \
+    do {                                                                                           \
+        value = (source);                                                                          \
+        td_object_retain(value.object);                                                            \
+        old = (place).object;                                                                      \
+        (place) = value;                                                                           \
+        td_object_release(old);                                                                    \
+    } while (0)
+
+#define IS_CASE (B.cell->type->tag == step->instruction->operands[2].value)
+
+/* The keys are ints or strs. */
+#define LOOK_UP(map, key) (entry = td_map_find_simple(map, key), fuel -= td_key_units(map, key))
+
 #define IS_EXACT_FLOAT(integer) ((uint64_t)(integer) + (UINT64_C(1) << 53) <= UINT64_C(1) << 54)
 
 #define SAVE (call->step = step, call->registers = registers, call->fuel = fuel)
+
+#define GROW                                                                                       \
+    do {                                                                                           \
+        SAVE;                                                                                      \
+        TD_TRY(td_call_make_room(call, routine, error));                                           \
+        registers = call->registers;                                                               \
+    } while (0)
+
+#define MAKE_ROOM                                                                                  \
+    do {                                                                                           \
+        if (UNLIKELY(call->depth > call->options.max_depth ||                                      \
+                     call->stack_end - &B < routine->register_count + TD_STACK_SLACK))             \
+            GROW;                                                                                  \
+    } while (0)
+
+/* Starts `routine`, whose arguments are in place from b on. */
+#define ENTER                                                                                      \
+    do {                                                                                           \
+        registers += step->b;                                                                      \
+        call->depth++;                                                                             \
+        *td_frame_of(registers) = (td_frame){step, routine};                                       \
+        for (uint32_t i = routine->object_parameter_count; UNLIKELY(i < routine->object_count);    \
+             i++)                                                                                  \
+            registers[routine->objects[i]].object = NULL;                                          \
+        PAY_AND_GO(step->cost, routine->steps);                                                    \
+    } while (0)
 
 td_status td_interpret(td_call *call, td_error *error) {
     static const void *const handlers[] = {
@@ -98,6 +139,7 @@ td_status td_interpret(td_call *call, td_error *error) {
     int64_t fuel = call->fuel, number, element;
     const td_routine *routine;
     td_value value;
+    td_value *entry;
     td_object *old;
     DISPATCH;
 
@@ -199,12 +241,29 @@ do_MUL_SUB_F: A.f = B.f * C.f; step++; A.f = B.f - C.f; NEXT;
 do_GET_GET:   GET_ITEM; step++; GET_ITEM; NEXT;
 
     /* An argument's place holds nothing to release. */
-do_COPY_ARGUMENT: A = B; A.object->references++; NEXT;
+do_COPY_ARGUMENT: A = B; td_object_retain(A.object); NEXT;
 do_MOVE_ARGUMENT: A = B; B.object = NULL; NEXT;
-do_COPY_OBJECT:   old = A.object; A = B; A.object->references++; td_object_release(old); NEXT;
+do_COPY_OBJECT:   old = A.object; A = B; td_object_retain(A.object); td_object_release(old); NEXT;
 do_MOVE_OBJECT:   value = B; B.object = NULL; old = A.object; A = value; td_object_release(old); NEXT;
 do_RELEASE:       old = A.object; A.object = NULL; td_object_release(old); NEXT;
 do_ASSERT:        UNLESS(A.i, do_GENERAL); NEXT;
+
+do_GET_MEMBER:        A = B.record->fields[step->c]; NEXT;
+do_GET_MEMBER_OBJECT: SHARE(A, B.record->fields[step->c]); NEXT;
+do_SET_MEMBER:        A.record->fields[step->b] = C; NEXT;
+do_SET_MEMBER_OBJECT: SHARE(A.record->fields[step->b], C); NEXT;
+do_TAG:               A.i = B.cell->type->tag; NEXT;
+do_HAS_TAG:           A.i = B.cell->type->tag == step->c; NEXT;
+do_GET_CASE:          UNLESS(IS_CASE, do_OBJECT); A = B.record->fields[step->c]; NEXT;
+do_GET_CASE_OBJECT:   UNLESS(IS_CASE, do_OBJECT); SHARE(A, B.record->fields[step->c]); NEXT;
+do_UNWRAP:            UNLESS(B.object, do_OBJECT); SHARE(A, B); NEXT;
+do_SWITCH:            step += TD_MIN((uint64_t)A.i, (uint64_t)K.i); NEXT;
+
+    /* A map's values are not objects here. */
+do_HAS_KEY:   LOOK_UP(B.map, C); A.i = entry != NULL; PAY_AND_GO(0, step + 1);
+do_FIND:      LOOK_UP(B.map, C); UNLESS(entry, do_OBJECT); A = entry[1]; PAY_AND_GO(0, step + 1);
+do_FIND_OR:   LOOK_UP(B.map, C); A = entry ? entry[1] : registers[step->indices[0]]; PAY_AND_GO(0, step + 1);
+do_OVERWRITE: LOOK_UP(A.map, B); UNLESS(entry, do_OBJECT); entry[1] = C; PAY_AND_GO(0, step + 1);
 
     /* The rest of these are for kernels. A float32 is held as a float64, and rounding an exact
      * operand's sum, product, quotient or root twice gives what rounding it once would. */
@@ -242,7 +301,7 @@ do_GET_OBJECT:
     UNLESS((uint64_t)C.i < B.list->count, do_GENERAL);
     old = A.object;
     A = B.list->items[C.i];
-    A.object->references++;
+    td_object_retain(A.object);
     td_object_release(old);
     NEXT;
 
@@ -250,25 +309,43 @@ do_SET_OBJECT:
     UNLESS((uint64_t)B.i < A.list->count, do_GENERAL);
     old = A.list->items[B.i].object;
     A.list->items[B.i] = C;
-    C.object->references++;
+    td_object_retain(C.object);
     td_object_release(old);
     NEXT;
 
+do_BUILD:
+    SAVE;
+    old = A.object;
+    TD_TRY(td_record_build(call->options.heap, step->blueprint, registers, &A, error));
+    td_object_release(old);
+    NEXT;
+
+do_SPREAD: /* The fields of the tuple b become the arguments from a on. */
+    for (size_t i = 0; i < B.list->count; i++)
+        (&A)[i] = td_value_retain(B.cell->type->items[i], B.list->items[i]);
+    NEXT;
+
+do_CALL_CLOSURE: /* As CALL, but c is the closure, and `to` arguments are in place. */
+    routine = C.closure->routine;
+    for (uint32_t i = 0; i < C.closure->count; i++)
+        (&B)[step->to + i] =
+            td_value_retain(routine->function->registers[step->to + i], C.closure->captured[i]);
+    fuel -= C.closure->count;
+    MAKE_ROOM;
+    ENTER;
+
+do_TAIL_CALL: /* The arguments start at b. */
+    routine = &call->module->routines[step->to];
+    if (UNLIKELY(call->stack_end - registers < routine->register_count + TD_STACK_SLACK))
+        GROW;
+    fuel -= td_frame_replace(registers, routine, &B);
+    PAY_AND_GO(step->cost, routine->steps);
+
 do_CALL: /* The callee's registers start at b. The first comes from c, and its result goes to a. */
     routine = &call->module->routines[step->to];
-    if (UNLIKELY(call->depth > call->options.max_depth ||
-                 call->stack_end - &B < routine->register_count + TD_STACK_SLACK)) {
-        SAVE;
-        TD_TRY(td_call_make_room(call, routine, error));
-        registers = call->registers;
-    }
+    MAKE_ROOM;
     B = C;
-    registers += step->b;
-    call->depth++;
-    *td_frame_of(registers) = (td_frame){step, routine};
-    for (uint32_t i = routine->object_parameter_count; UNLIKELY(i < routine->object_count); i++)
-        registers[routine->objects[i]].object = NULL;
-    PAY_AND_GO(step->cost, routine->steps);
+    ENTER;
 
 do_LEAVE: /* Returns a from a function that has objects. If b is set, a is one of them. */
     value = A;
@@ -293,6 +370,13 @@ do_RECEIVE: /* Moves the object that a call returned from b to a. */
     A = B;
     td_object_release(old);
     PAY_AND_GO(0, step + 1);
+
+do_OBJECT:
+    SAVE;
+    TD_TRY(td_execute_object(call, step->instruction, error));
+    fuel = call->fuel;
+    registers = call->registers;
+    PAY_AND_GO(0, call->step);
 
 do_GENERAL:
     SAVE;

@@ -16,6 +16,12 @@ typedef enum td_step_kind {
 #undef STEP
 } td_step_kind;
 
+/* How to make a record, a variant or a boxed optional. */
+typedef struct td_blueprint {
+    const td_type *type;
+    uint16_t fields[]; /* registers */
+} td_blueprint;
+
 typedef struct td_step {
     uint16_t kind, a;
     union {
@@ -27,6 +33,7 @@ typedef struct td_step {
     union {
         td_value k;
         const td_instruction *instruction;
+        const td_blueprint *blueprint;
         uint16_t indices[2]; /* the registers of an element's indices after that in c */
         struct {
             int32_t to;   /* a jump's distance in bytes, or the function called */
@@ -40,6 +47,10 @@ typedef struct td_step_origin {
     uint32_t units_before; /* of the code that precedes the step */
 } td_step_origin;
 
+typedef struct td_block_start {
+    uint32_t step, units;
+} td_block_start;
+
 typedef struct td_routine {
     const td_step *steps;
     uint32_t register_count;
@@ -48,6 +59,7 @@ typedef struct td_routine {
     const uint16_t *objects;
     const td_step_origin *origins; /* of each step */
     const td_function *function;
+    const td_block_start *starts; /* of each block */
 } td_routine;
 
 /* What lies just below a frame's registers. A callee's frame follows its caller's registers. */

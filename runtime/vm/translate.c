@@ -1,6 +1,6 @@
 /* Verified instructions to steps: fusing neighbours, and releasing tensors after their last use. */
 #include "runtime/vm/array.h"
-#include "runtime/vm/routine.h"
+#include "runtime/vm/selection.h"
 
 /* A jump whose distance is filled in once every block has its place. */
 typedef struct pending_jump {
@@ -9,7 +9,7 @@ typedef struct pending_jump {
 } pending_jump;
 
 typedef struct translator {
-    const td_module *module;
+    td_module *module;
     const td_function *function;
     TD_VECTOR(td_step) steps;
     TD_VECTOR(td_step_origin) origins;
@@ -243,23 +243,55 @@ static bool fuse_immediate(translator *t, const td_instruction *load) {
     return true;
 }
 
-/* Arguments go straight into the callee's registers, which follow the caller's. */
-static void emit_call(translator *t, const td_instruction *call) {
-    uint16_t frame = (uint16_t)(t->function->register_count + TD_FRAME_SLOTS), first = frame;
-    for (uint32_t i = 2; i < call->count; i++) {
-        td_step step = {TD_STEP_MOV, (uint16_t)(frame + i - 2), .b = reg(call, i)};
+static uint16_t next_frame(const translator *t) {
+    return (uint16_t)(t->function->register_count + TD_FRAME_SLOTS);
+}
+
+/* Arguments go straight into the callee's registers, which follow the caller's. They are the
+ * operands from `first` on, less the first `skipped` of those. */
+static void emit_arguments(translator *t, const td_instruction *call, uint32_t first,
+                           uint32_t skipped) {
+    for (uint32_t i = first + skipped; i < call->count; i++) {
+        td_step step = {TD_STEP_MOV, (uint16_t)(next_frame(t) + i - first), .b = reg(call, i)};
+        /* A closure that is its own argument must still be there to be called. */
+        bool called = call->info->opcode == TD_OP_CALL_CLOSURE && step.b == reg(call, 1);
         if (td_type_is_object(type_of(t, call, i)))
-            step.kind = call->operands[i].last ? TD_STEP_MOVE_ARGUMENT : TD_STEP_COPY_ARGUMENT;
-        if (i == 2 && step.kind == TD_STEP_MOV)
-            first = step.b;
-        else
-            emit(t, step);
+            step.kind =
+                call->operands[i].last && !called ? TD_STEP_MOVE_ARGUMENT : TD_STEP_COPY_ARGUMENT;
+        emit(t, step);
     }
+}
+
+static void emit_call(translator *t, const td_instruction *call) {
+    td_opcode opcode = call->info->opcode;
+    uint16_t frame = next_frame(t);
     bool object = td_type_is_object(type_of(t, call, 0));
-    emit(t, (td_step){TD_STEP_CALL, object ? frame : reg(call, 0), .b = frame, .c = first,
-                      .to = (int32_t)call->operands[1].value, .cost = (int32_t)t->units});
+    td_step step = {TD_STEP_CALL_CLOSURE, object ? frame : reg(call, 0), .b = frame,
+                    .c = reg(call, 1), .cost = (int32_t)t->units};
+    bool carried =
+        opcode == TD_OP_CALL && call->count > 2 && !td_type_is_object(type_of(t, call, 2));
+    if (opcode == TD_OP_CALL) {
+        step.kind = TD_STEP_CALL;
+        step.c = carried ? reg(call, 2) : frame;
+        step.to = (int32_t)call->operands[1].value;
+    } else {
+        step.to = (int32_t)type_of(t, call, 1)->count - 1;
+    }
+    if (opcode == TD_OP_CALL_R) {
+        step.cost = (int32_t)(t->units += (uint32_t)step.to);
+        emit(t, (td_step){TD_STEP_SPREAD, frame, .b = reg(call, 2)});
+    } else {
+        emit_arguments(t, call, 2, carried);
+    }
+    emit(t, step);
     if (object)
         emit(t, (td_step){TD_STEP_RECEIVE, reg(call, 0), .b = frame});
+}
+
+static void emit_tail_call(translator *t, const td_instruction *call) {
+    emit_arguments(t, call, 1, 0);
+    emit(t, (td_step){TD_STEP_TAIL_CALL, .b = next_frame(t), .to = (int32_t)call->operands[0].value,
+                      .cost = (int32_t)t->units});
 }
 
 static void emit_return(translator *t, const td_instruction *instruction, bool has_objects) {
@@ -291,11 +323,15 @@ static td_step_kind same_step(td_opcode opcode) {
     }
 }
 
-static td_step choose_step(const translator *t, const td_instruction *in) {
+static td_step choose_step(translator *t, const td_instruction *in) {
     td_opcode opcode = in->info->opcode;
     td_step step = {precise_form(t, same_step(opcode)), reg(in, 0), .b = reg(in, 1),
                     .c = reg(in, 2), .instruction = in};
     td_value k;
+    if (td_is_object_instruction(t->function, in)) {
+        t->failed |= !td_select_object_step(&t->module->arena, t->function, in, &step);
+        return step;
+    }
     if (loads_number(t, in, &k))
         return (td_step){TD_STEP_LOAD, step.a, .k = k};
     switch (opcode) {
@@ -361,16 +397,21 @@ static void emit_kernel_instruction(translator *t, const td_instruction *in) {
         emit(t, choose_step(t, in));
 }
 
-/* A register that the instruction both reads and writes lost its old value in the write. Only
- * Unpack writes more than its first operand, and a tuple cannot be its own field. */
+static bool writes(const td_instruction *in, uint16_t number) {
+    for (uint32_t i = 0; i < in->count && in->operands[i].role == TD_ROLE_WRITE; i++)
+        if (reg(in, i) == number)
+            return true;
+    return false;
+}
+
+/* A register that the instruction both reads and writes lost its old value in the write. */
 static void release_dead(translator *t, const td_instruction *in) {
     bool moved = in->info->opcode == TD_OP_CALL || in->info->opcode == TD_OP_MOV;
     for (uint32_t i = 0; i < in->count; i++) {
         const td_operand *operand = &in->operands[i];
         if (!operand->last || !type_of(t, in, i)->holds_tensor)
             continue;
-        bool overwritten = in->operands[0].role == TD_ROLE_WRITE && reg(in, 0) == reg(in, i);
-        if (operand->role == TD_ROLE_WRITE || !(moved || overwritten))
+        if (operand->role == TD_ROLE_WRITE || !(moved || writes(in, reg(in, i))))
             emit(t, (td_step){TD_STEP_RELEASE, reg(in, i)});
     }
 }
@@ -390,7 +431,13 @@ static void translate_block(translator *t, bool has_objects) {
             emit_return(t, in, has_objects);
             break;
         }
-        if (opcode == TD_OP_CALL)
+        if (opcode == TD_OP_TAIL_CALL) {
+            emit_tail_call(t, in);
+            break;
+        }
+        if (opcode == TD_OP_TRY_BEGIN || opcode == TD_OP_TRY_END || opcode == TD_OP_SPEC)
+            continue;
+        if (opcode == TD_OP_CALL || opcode == TD_OP_CALL_CLOSURE || opcode == TD_OP_CALL_R)
             emit_call(t, in);
         else if (in->info->flags & TD_KERNEL_ONLY)
             emit_kernel_instruction(t, in);
@@ -401,12 +448,11 @@ static void translate_block(translator *t, bool has_objects) {
         release_dead(t, in);
     }
     t->origin.units_before = t->units;
-    emit_releases(t, t->block->dying[TD_EDGE_FALL]);
+    /* A Switch counts on its Cases being one step apart. */
+    const td_instruction *next = &t->function->instructions[t->block->end];
+    if (t->block->next[TD_EDGE_FALL] != TD_NO_BLOCK && next->info->opcode != TD_OP_CASE)
+        emit_releases(t, t->block->dying[TD_EDGE_FALL]);
 }
-
-typedef struct block_start {
-    uint32_t step, units;
-} block_start;
 
 static void aim(translator *t, size_t from, size_t to, int64_t cost) {
     if (t->failed)
@@ -416,10 +462,10 @@ static void aim(translator *t, size_t from, size_t to, int64_t cost) {
 }
 
 /* A jump on which tensors die goes by way of their releases, placed after the function. */
-static void link_jumps(translator *t, const block_start *starts) {
+static void link_jumps(translator *t, const td_block_start *starts) {
     for (size_t i = 0; i < t->jumps.count; i++) {
         const pending_jump *jump = &t->jumps.items[i];
-        block_start target = starts[jump->target];
+        td_block_start target = starts[jump->target];
         size_t landing = jump->dying ? t->steps.count : target.step;
         aim(t, jump->step, landing, (int64_t)jump->units - target.units);
         if (!jump->dying)
@@ -463,20 +509,20 @@ static bool translate(translator *t, td_arena *arena, td_routine *routine) {
     *routine = (td_routine){.register_count = function->register_count, .function = function};
     if (!list_objects(arena, function, routine))
         return false;
-    block_start *starts = td_new(block_start, function->block_count);
+    td_block_start *starts = td_arena_new(arena, td_block_start, function->block_count);
+    routine->starts = starts;
     if (!starts)
         return false;
     emit_releases(t, function->unread);
     for (uint32_t b = 0; b < function->block_count; b++) {
         t->block = &function->blocks[b];
-        starts[b] = (block_start){(uint32_t)t->steps.count, t->units};
+        starts[b] = (td_block_start){(uint32_t)t->steps.count, t->units};
         if (t->block->reachable)
             translate_block(t, routine->object_count > 0);
     }
     /* Never reached. Its origin says what the step before it costs. */
     emit(t, (td_step){TD_STEP_FINISH});
     link_jumps(t, starts);
-    td_free(starts);
     if (t->failed)
         return false;
     pair_steps(t->steps.items, t->steps.count);

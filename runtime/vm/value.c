@@ -1,25 +1,8 @@
-/* Strings, lists and tuples on a td_heap. */
+/* Strings, lists, tuples, deques and records on a td_heap. */
 #include "runtime/base/utf8.h"
-#include "runtime/vm/heap.h"
+#include "runtime/vm/objects.h"
 
 #include <string.h>
-
-td_status td_heap_resize(td_heap *heap, void *memory, size_t size, size_t new_size, void **out,
-                         td_error *error) {
-    if (heap->used > heap->limit || new_size - size > heap->limit - heap->used)
-        return td_fail(error, TD_LIMIT_EXCEEDED, "the call needs more than its %zu bytes of memory",
-                       heap->limit);
-    *out = td_reallocate(memory, new_size, 1);
-    if (!*out)
-        return td_out_of_memory(error);
-    heap->used += new_size - size;
-    return TD_OK;
-}
-
-void td_heap_free(td_heap *heap, void *memory, size_t size) {
-    heap->used -= size;
-    td_free(memory);
-}
 
 /* Saturates, at a size that no heap allows. */
 static size_t values_size(size_t count) {
@@ -54,50 +37,64 @@ td_status td_string_create(td_heap *heap, const char *data, size_t size, td_valu
     return td_string_join(heap, data, size, NULL, 0, out, error);
 }
 
-/* A tuple never grows, so its items follow it in the same allocation. */
-static size_t inline_size(const td_type *type, size_t count) {
-    return sizeof(td_list) + (type->kind == TD_KIND_TUPLE ? values_size(count) : 0);
-}
-
-/* The recursion is no deeper than the type, which is at most 64. */
-static void destroy_list(td_object *object) {
-    td_list *list = (td_list *)object;
-    const td_type *type = list->type;
-    if (type->kind == TD_KIND_TUPLE || td_type_is_object(type->items[0]))
-        for (size_t i = 0; i < list->count; i++)
-            td_value_release(td_type_item(type, i), list->items[i]);
-    if (type->kind == TD_KIND_LIST)
-        td_heap_free(list->heap, list->items, values_size(list->capacity));
-    td_heap_free(list->heap, list, inline_size(type, list->capacity));
-}
-
 td_status td_list_reserve(td_list *list, size_t capacity, td_error *error) {
     void *items;
-    TD_TRY(td_heap_resize(list->heap, list->items, values_size(list->capacity),
+    TD_TRY(td_heap_resize(list->cell.heap, list->items, values_size(list->capacity),
                           values_size(capacity), &items, error));
     list->items = items;
     list->capacity = capacity;
     return TD_OK;
 }
 
+static td_status create_growing(td_heap *heap, const td_type *type, size_t size, size_t count,
+                                td_value *out, td_error *error) {
+    td_value made;
+    TD_TRY(td_cell_create(heap, type, size, &made, error));
+    td_status status = td_list_reserve(made.list, count, error);
+    if (status) {
+        td_object_release(made.object);
+        return status;
+    }
+    made.list->count = count;
+    memset(made.list->items, 0, count * sizeof(td_value));
+    *out = made;
+    return TD_OK;
+}
+
 td_status td_list_create(td_heap *heap, const td_type *type, size_t count, td_value *out,
                          td_error *error) {
-    void *memory;
-    TD_TRY(td_heap_resize(heap, NULL, 0, inline_size(type, count), &memory, error));
-    td_list *list = memory;
-    *list = (td_list){{1, destroy_list}, heap, type};
-    if (type->kind == TD_KIND_TUPLE) {
-        list->items = (td_value *)(list + 1);
-        list->capacity = count;
-    } else {
-        td_status status = td_list_reserve(list, count, error);
-        if (status) {
-            destroy_list(&list->object);
-            return status;
-        }
-    }
-    list->count = count;
-    memset(list->items, 0, count * sizeof *list->items);
-    out->list = list;
+    if (type->kind == TD_KIND_LIST)
+        return create_growing(heap, type, sizeof(td_list), count, out, error);
+    /* A tuple never grows, so its items follow it in its cell. */
+    TD_TRY(td_cell_create(heap, type, sizeof(td_list) + values_size(count), out, error));
+    out->list->items = (td_value *)(out->list + 1);
+    out->list->count = out->list->capacity = count;
     return TD_OK;
+}
+
+td_status td_deque_create(td_heap *heap, const td_type *type, size_t count, td_value *out,
+                          td_error *error) {
+    return create_growing(heap, type, sizeof(td_deque), count, out, error);
+}
+
+td_status td_record_create(td_heap *heap, const td_type *type, td_value *out, td_error *error) {
+    return td_cell_create(heap, type, sizeof(td_fields) + values_size(type->count), out, error);
+}
+
+static bool has_fields(const td_cell *cell) {
+    return cell->type->kind == TD_KIND_RECORD || cell->type->kind == TD_KIND_OPTIONAL;
+}
+
+size_t td_cell_count(const td_cell *cell) {
+    return has_fields(cell) ? cell->type->count : ((const td_list *)cell)->count;
+}
+
+td_value *td_cell_item(const td_cell *cell, size_t index, const td_type **type) {
+    if (has_fields(cell)) {
+        *type = cell->type->items[index];
+        return &((td_fields *)cell)->fields[index];
+    }
+    *type = td_type_item(cell->type, index);
+    return cell->type->kind == TD_KIND_DEQUE ? td_deque_item((const td_deque *)cell, index)
+                                             : &((const td_list *)cell)->items[index];
 }

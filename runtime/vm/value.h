@@ -4,10 +4,20 @@
 
 #include "runtime/module/module.h"
 
+enum { TD_SIZE_CLASSES = 20 };
+
 /* The memory of one call's objects and frames. It must outlive them, and one thread uses it at a
- * time. */
+ * time. Its owner sets `limit`, and perhaps `stress`, and leaves the rest zero. */
 typedef struct td_heap {
     size_t used, limit;
+    bool stress; /* reclaims at every allocation and jump, to bring out mistakes of ours */
+    bool may_cycle, releasing;
+    size_t holds;     /* cells in use, and calls; at none the pages are freed */
+    size_t threshold; /* for `used`, past which cycles are looked for */
+    size_t allocated; /* bytes, since they last were */
+    size_t charged;   /* the least that the account has had since then */
+    struct td_page *pages;
+    struct td_cell *dying, *free[TD_SIZE_CLASSES];
 } td_heap;
 
 typedef struct td_object {
@@ -22,6 +32,15 @@ typedef union td_value {
     struct td_string *string;
     struct td_list *list; /* also a tuple */
     const struct td_kernel_array *array;
+    struct td_cell *cell;     /* any object but a str or a tensor; NULL is nil */
+    struct td_fields *record; /* also a variant, and an optional that is boxed */
+    struct td_deque *deque;
+    struct td_map *map; /* also a set */
+    struct td_progression *range;
+    struct td_iterator *iterator;
+    struct td_closure *closure;
+    struct td_coroutine *coroutine;
+    struct td_exception *exception;
 } td_value;
 
 /* Valid UTF-8, with a zero byte after it. */
@@ -32,17 +51,48 @@ typedef struct td_string {
     char data[];
 } td_string;
 
-/* A list or a tuple. It owns its items, and an item that is a NULL object is skipped. */
-typedef struct td_list {
+/* How every object that can hold others starts: a header of 32 bytes, which outlasts the object
+ * so that references to it can be checked, and a type. It owns its items, and one that is a NULL
+ * object is skipped. */
+typedef struct td_cell {
     td_object object;
-    td_heap *heap;
-    const td_type *type;
+    union {
+        td_heap *heap;
+        struct td_cell *next; /* while it is free, dying or being traced */
+    };
+    uint32_t generation; /* counts the objects that have died in this slot */
+    uint16_t epoch;      /* counts the times that `generation` has wrapped */
+    uint8_t capabilities;
+    uint8_t size_class : 5;
+    bool in_use : 1, traced : 1, watched : 1; /* the last if a reference was ever taken */
+    const td_type *type;                      /* of a variant, that of its case */
+} td_cell;
+
+_Static_assert(offsetof(td_cell, type) == 32, "the header has 32 bytes");
+
+/* A list or a tuple. Deques, maps and ranges start like one, with their length in `count`. */
+typedef struct td_list {
+    td_cell cell;
     size_t count, capacity;
     td_value *items;
 } td_list;
 
+typedef struct td_fields {
+    td_cell cell;
+    td_value fields[];
+} td_fields;
+
 static inline bool td_type_is_object(const td_type *type) {
-    return type->kind >= TD_KIND_STR && type->kind <= TD_KIND_LIST;
+    return type->kind >= TD_KIND_STR && type->kind != TD_KIND_ARRAY;
+}
+
+/* An optional that is not nil is its item, unless that could be mistaken for nil. */
+static inline bool td_optional_is_boxed(const td_type *type) {
+    return !td_type_is_object(type->items[0]) || type->items[0]->kind == TD_KIND_OPTIONAL;
+}
+
+static inline td_value td_optional_item(const td_type *type, td_value value) {
+    return td_optional_is_boxed(type) ? value.record->fields[0] : value;
 }
 
 /* The type of a list's or a tuple's item. */
@@ -68,5 +118,32 @@ TD_MUST_USE td_status td_string_create(td_heap *heap, const char *data, size_t s
 /* A list or tuple of `count` zero items, for the caller to fill in. */
 TD_MUST_USE td_status td_list_create(td_heap *heap, const td_type *type, size_t count,
                                      td_value *out, td_error *error);
+
+/* Likewise a record, a variant (`type` is then its case) or a boxed optional. */
+TD_MUST_USE td_status td_record_create(td_heap *heap, const td_type *type, td_value *out,
+                                       td_error *error);
+
+/* Likewise a deque, whose items are in order in out->list. */
+TD_MUST_USE td_status td_deque_create(td_heap *heap, const td_type *type, size_t count,
+                                      td_value *out, td_error *error);
+
+/* An empty map or set. */
+TD_MUST_USE td_status td_map_create(td_heap *heap, const td_type *type, td_value *out,
+                                    td_error *error);
+
+/* Borrows the key and, unless it is a set, the value. */
+TD_MUST_USE td_status td_map_put(struct td_map *map, td_value key, td_value value, td_error *error);
+
+/* The key, followed by its value, of the first entry from *position on, which is moved past it.
+ * NULL after the last. */
+const td_value *td_map_next(const struct td_map *map, size_t *position);
+
+/* The items of a tuple, list, deque, record, variant or boxed optional. */
+size_t td_cell_count(const td_cell *cell);
+td_value *td_cell_item(const td_cell *cell, size_t index, const td_type **type);
+
+/* Shows `visit` each tensor that a value holds, however its objects share or hold each other. */
+void td_value_visit_tensors(const td_type *type, td_value value,
+                            void (*visit)(td_object *tensor, void *context), void *context);
 
 #endif

@@ -32,17 +32,12 @@ td_status td_argument_check(const td_signature *signature, size_t index, td_dtyp
     return TD_SHAPE_ERROR;
 }
 
-static void mark(td_task *task, const td_type *type, td_value value) {
-    if (type->kind == TD_KIND_TENSOR) {
-        td_storage *storage = ((td_tensor *)value.object)->storage;
-        td_device *home = storage->home;
-        storage->argument = true;
-        if (!task->home && home->info.kind != TD_DEVICE_CPU)
-            task->home = home;
-    } else if (type->holds_tensor) {
-        for (size_t i = 0; i < value.list->count; i++)
-            mark(task, td_type_item(type, i), value.list->items[i]);
-    }
+static void mark(td_object *tensor, void *context) {
+    td_task *task = context;
+    td_storage *storage = ((td_tensor *)tensor)->storage;
+    storage->argument = true;
+    if (!task->home && storage->home->info.kind != TD_DEVICE_CPU)
+        task->home = storage->home;
 }
 
 td_status td_task_admit(td_task *task, const td_signature *signature, const td_value *arguments,
@@ -52,19 +47,19 @@ td_status td_task_admit(td_task *task, const td_signature *signature, const td_v
         const td_tensor *tensor = (const td_tensor *)arguments[i].object;
         if (parameter->type->kind == TD_KIND_TENSOR)
             TD_TRY(td_argument_check(signature, i, tensor->storage->dtype, &tensor->view, error));
-        mark(task, parameter->type, arguments[i]);
+        td_value_visit_tensors(parameter->type, arguments[i], mark, task);
     }
     return TD_OK;
 }
 
+static void locate(td_object *tensor, void *context) {
+    (void)context;
+    td_storage *storage = ((td_tensor *)tensor)->storage;
+    td_device *device = storage->argument ? NULL : td_node_home(storage->node);
+    if (device)
+        storage->home = device;
+}
+
 void td_task_locate_result(const td_type *type, td_value value) {
-    if (type->kind == TD_KIND_TENSOR) {
-        td_storage *storage = ((td_tensor *)value.object)->storage;
-        td_device *device = storage->argument ? NULL : td_node_home(storage->node);
-        if (device)
-            storage->home = device;
-    } else if (type->holds_tensor) {
-        for (size_t i = 0; i < value.list->count; i++)
-            td_task_locate_result(td_type_item(type, i), value.list->items[i]);
-    }
+    td_value_visit_tensors(type, value, locate, NULL);
 }

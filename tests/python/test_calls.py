@@ -142,7 +142,7 @@ MISTAKES = {
     "too many": (lambda m: m["divide"](1, 2, 3), TypeError, "3"),
     "wrong type": (lambda m: m["divide"](1, "2"), TypeError, "int"),
     "huge int": (lambda m: m["divide"](2**63, 1), TypeError, "argument 1 .* 64 bits"),
-    "a dict": (lambda m: m["divide"](1, b={}), TypeError, "argument 'b' .* dict"),
+    "a function": (lambda m: m["divide"](1, b=lambda: 0), TypeError, "argument 'b' .* function"),
     "strings": (lambda m: m["identity"](np.array(["a"])), TypeError, "cannot hold"),
     "ragged": (lambda m: m["identity"]([[1], [2, 3]]), TypeError, "list"),
     "endless": (lambda m: m["echo"](nested_in_itself()), TypeError, "nest"),

@@ -122,25 +122,47 @@ static void show(FILE *out, const td_type *type, td_value value) {
     case TD_KIND_FLOAT: fprintf(out, "%.17g", isnan(value.f) ? NAN : value.f); break;
     case TD_KIND_STR: fprintf(out, "'%s'", value.string->data); break;
     case TD_KIND_TENSOR: fprintf(out, "<%g>", ((const mock_tensor *)value.object)->value); break;
-    default:
-        fputs(type->kind == TD_KIND_LIST ? "[" : "(", out);
-        for (size_t i = 0; i < value.list->count; i++) {
-            fputs(i ? ", " : "", out);
-            show(out, td_type_item(type, i), value.list->items[i]);
+    case TD_KIND_OPTIONAL:
+        if (value.object)
+            show(out, type->items[0], td_optional_item(type, value));
+        else
+            fputs("None", out);
+        break;
+    case TD_KIND_MAP:
+    case TD_KIND_SET: {
+        const td_value *entry;
+        fputs("{", out);
+        for (size_t at = 0, n = 0; (entry = td_map_next(value.map, &at)); n++) {
+            for (uint32_t i = 0; i < type->count; i++) {
+                fputs(i ? ": " : n ? ", " : "", out);
+                show(out, type->items[i], entry[i]);
+            }
         }
-        fputs(type->kind == TD_KIND_LIST ? "]" : ")", out);
+        fputs("}", out);
+        break;
+    }
+    default: {
+        bool square = td_type_is_collection(type);
+        fprintf(out, "%s%s", type->name ? value.cell->type->name : "", square ? "[" : "(");
+        for (size_t i = 0; i < td_cell_count(value.cell); i++) {
+            td_value item = *td_cell_item(value.cell, i, &type);
+            fputs(i ? ", " : "", out);
+            show(out, type, item);
+        }
+        fputs(square ? "]" : ")", out);
+    }
     }
 }
 
 void run_module(const td_module *module, run *r) {
-    td_heap heap = {.limit = r->memory ? r->memory : 1 << 26};
+    td_heap heap = {.limit = r->memory ? r->memory : 1 << 26, .stress = r->stress};
     td_call_options options = {&heap, r->host ? &r->host->host : NULL, r->stop,
                                r->budget ? r->budget : UINT64_MAX,
                                r->max_depth ? r->max_depth : 1000};
     td_call *call;
     td_value result = {0};
     bool finished = false;
-    r->status = td_call_create(module, 0, r->arguments, &options, &call, &r->error);
+    r->status = td_call_create(module, r->function, r->arguments, &options, &call, &r->error);
     for (r->slices = 0; !r->status && !finished; r->slices++)
         r->status =
             td_call_run(call, r->slice ? r->slice : UINT64_MAX, &finished, &result, &r->error);
@@ -150,13 +172,13 @@ void run_module(const td_module *module, run *r) {
         fputs(r->status == TD_TRAP ? td_fault_name(r->error.fault) : td_status_name(r->status),
               out);
     } else {
-        show(out, td_module_signature(module, 0)->returns, result);
-        td_value_release(td_module_signature(module, 0)->returns, result);
+        show(out, td_module_signature(module, r->function)->returns, result);
+        td_value_release(td_module_signature(module, r->function)->returns, result);
     }
     fclose(out);
+    td_call_destroy(call);
     assert_int_equal(heap.used, 0);
     assert_int_equal(r->host ? r->host->alive : 0, 0);
-    td_call_destroy(call);
 }
 
 void run_text(const char *text, run *r) {

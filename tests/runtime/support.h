@@ -55,6 +55,8 @@ typedef struct run {
     uint64_t budget, slice;
     uint32_t max_depth;
     size_t memory;
+    bool stress;
+    uint32_t function;
     /* Out. */
     td_status status;
     td_error error;
@@ -62,7 +64,7 @@ typedef struct run {
     char result[512]; /* as Python prints it, with floats to 17 digits; or the fault's name */
 } run;
 
-/* Runs the module's first function, and checks that it leaves nothing on the heap or the host. */
+/* Runs a function, and checks that it leaves nothing on the heap or the host. */
 void run_module(const td_module *module, run *r);
 void run_text(const char *text, run *r);
 

@@ -187,7 +187,7 @@ TEST(malformed_tables_and_code_are_refused_by_name) {
         {BASE "4 (1 0 1 81 2)", "parameter_count is 257"},
         {BASE "4 (1 0 1 0 81 20)", "result_count"},
         {BASE "4 (1 0 1 0 0 81 80 1)", "register_count is 16385"},
-        {BASE "4 (1 0 10)", "function_flags"},
+        {BASE "4 (1 0 11)", "function_flags"},
         {BASE "4 (1 1)", "function_name is string 1"},
         {"1 (1 (0)) 5 (0 0)", "module_name has a zero byte"},
         {"1 (80 0)", "shortest form"},

@@ -88,7 +88,7 @@ TEST(the_request_has_the_operands_in_order) {
     assert_true(!operands[0].type && operands[0].value.i == 6);
     assert_true(operands[1].type->kind == TD_KIND_TENSOR && !operands[1].literal);
     assert_true(operands[2].literal && operands[2].value.list->items[1].i == -1);
-    assert_int_equal(operands[2].value.list->object.references, 1);
+    assert_int_equal(operands[2].value.list->cell.object.references, 1);
     assert_true(operands[3].type->kind == TD_KIND_BOOL && operands[3].value.i == 1);
     assert_int_equal(r.units, 8 + 30 + 1 + 1);
     td_module_release(module);

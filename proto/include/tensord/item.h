@@ -10,7 +10,7 @@
 extern "C" {
 #endif
 
-/* Lists and tuples nest at most this deep. */
+/* Lists, tuples, maps and sets nest at most this deep. */
 #define TD_MAX_NESTING 64
 
 typedef enum td_item_kind {
@@ -23,6 +23,8 @@ typedef enum td_item_kind {
     TD_ITEM_TUPLE,
     TD_ITEM_TENSOR, /* its elements travel with the message */
     TD_ITEM_ARRAY,  /* a tensor that is resident on the server */
+    TD_ITEM_MAP,    /* its keys and values, in turn */
+    TD_ITEM_SET,
 } td_item_kind;
 
 /* An item owns nothing. The caller builds arguments wherever it likes, and a result belongs to its
@@ -40,7 +42,7 @@ typedef struct td_item {
         struct {
             const struct td_item *items;
             size_t count;
-        } list; /* also a tuple */
+        } list; /* also a tuple, a map and a set */
         struct {
             td_dtype dtype;
             int rank;

@@ -18,6 +18,7 @@ from tensord.bytecode.instruction import (
 )
 from tensord.bytecode.types import (
     BOOL,
+    EXCEPTION,
     FLOAT,
     INT,
     STR,
@@ -25,6 +26,7 @@ from tensord.bytecode.types import (
     UNIT,
     Parameter,
     Type,
+    iterator_of,
     list_of,
     quote,
     tuple_of,
@@ -64,7 +66,8 @@ class Function:
 
     A literal or Constant may stand wherever a register is read; it is loaded first if need be.
     `results` may be set at any time, and `line` is the source of the instructions that follow.
-    With a `precision`, float32 or float64, the function is a kernel.
+    With a `precision`, float32 or float64, the function is a kernel. One that `generates` has a
+    generator type as its result.
     """
 
     def __init__(self, name: str, parameters: Sequence[Parameter], exported: bool) -> None:
@@ -75,6 +78,7 @@ class Function:
         self.results: Sequence[Parameter] = ()
         self.line: tuple[int, str] | None = None
         self.precision: str | None = None
+        self.generates = False
         self.code: Code = []
 
     def add_parameter(self, parameter: Parameter) -> Register:
@@ -105,7 +109,7 @@ class Function:
     def _operand(
         self, instruction: Instruction, letter: str, operand: Operand
     ) -> Register | Constant | Label | str:
-        if isinstance(operand, str) and letter in "orep":
+        if isinstance(operand, str) and letter in "orep@":
             return quote(operand) if letter == "p" else operand
         if isinstance(operand, Label) and letter == "j":
             return operand
@@ -200,6 +204,32 @@ class Function:
             yield counter, done
             self.emit("Inc", counter, counter)
 
+    @contextmanager
+    def each(self, iterable: Register, item: Type) -> Iterator[tuple[Register, Label, Label]]:
+        """Runs the block for each item. Yields it, and the labels that continue and leave."""
+        iterator = self.compute("IterNew", iterable, result=iterator_of(item))
+        with self.loop() as (again, done):
+            self.emit("JmpNot", self.compute("IterHasNext", iterator), done)
+            yield self.compute("IterNext", iterator, result=item), again, done
+
+    @contextmanager
+    def try_(self) -> Iterator[Callable[[], Register]]:
+        """Calling what this yields starts the handler, and gives the exception.
+
+        A jump out of the part before it must follow a TryEnd.
+        """
+        handler, done = Label(), Label()
+
+        def catch() -> Register:
+            self.emit("TryEnd")
+            self.emit("Jmp", done)
+            self.place(handler)
+            return self.compute("GetException", result=EXCEPTION)
+
+        self.emit("TryBegin", handler)
+        yield catch
+        self.place(done)
+
     def mark(self) -> int:
         return len(self.code)
 
@@ -234,7 +264,7 @@ class Function:
         head = f"{quote(self.name)}({', '.join(map(str, self.parameters))})"
         if self.results:
             head += f" -> ({', '.join(map(str, self.results))})"
-        directive = ".func" if self.exported else ".private"
+        directive = ".generator" if self.generates else ".func" if self.exported else ".private"
         yield f"{f'.kernel {self.precision}' if self.precision else directive} {head}"
         for number in range(len(self.parameters), len(types)):
             yield f"    .reg {names[number]}: {types[number]}"

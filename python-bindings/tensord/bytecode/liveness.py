@@ -10,7 +10,10 @@ from tensord.bytecode.instruction import Code, Instruction, Label, Register
 from tensord.bytecode.types import Type
 
 # These write a register and do something else too.
-_EFFECTS = ("Call", "ListPop")
+_EFFECTS = {
+    *("Call", "CallClosure", "CallR", "ListPop", "MapRemove", "Pop", "PopFront"),
+    *("IterHasNext", "IterNext", "GenHasNext", "GenNext", "Yield"),
+}
 
 
 @dataclass(eq=False)
@@ -20,6 +23,7 @@ class Block:
     live: set[Register] = field(default_factory=set)  # on entry
     written: set[Register] = field(default_factory=set)
     successors: list[Label] = field(default_factory=list)
+    handler: Label | None = None  # where its exceptions go; also among the successors
 
 
 def blocks_of(code: Code) -> dict[Label, Block]:
@@ -33,14 +37,37 @@ def blocks_of(code: Code) -> dict[Label, Block]:
             block.live.update(r for r in item.reads if r not in block.written)
             block.written.update(item.writes)
             targets = [operand for operand in item.operands if isinstance(operand, Label)]
-            if not targets and not item.opcode.ends_block:
+            if not targets and not item.opcode.ends_block and item.opcode.name != "TryEnd":
                 continue
             block.successors += targets
             follower, falls_through = Label(), not item.opcode.ends_block
         if falls_through:
             block.successors.append(follower)
         block = blocks[follower] = Block(position + 1, position + 1)
+    _find_handlers(code, blocks)
     return blocks
+
+
+def _find_handlers(code: Code, blocks: dict[Label, Block]) -> None:
+    reached: set[Label] = set()
+    pending: list[tuple[Label, Label | None]] = [(next(iter(blocks)), None)]
+    while pending:
+        label, handler = pending.pop()
+        if label in reached:
+            continue
+        reached.add(label)
+        block = blocks[label]
+        last = code[block.end] if block.end < len(code) else None
+        name = last.opcode.name if isinstance(last, Instruction) else ""
+        if name == "TryBegin":
+            target, body = block.successors
+            pending += [(body, target), (target, handler)]
+        else:
+            onward = blocks[handler].handler if name == "TryEnd" and handler else handler
+            pending += [(successor, onward) for successor in block.successors]
+        if handler:
+            block.handler = handler
+            block.successors.append(handler)
 
 
 def _spans(code: Code, parameters: Sequence[Register]) -> dict[Register, tuple[int, int]]:
@@ -64,7 +91,8 @@ def _spans(code: Code, parameters: Sequence[Register]) -> dict[Register, tuple[i
         for block in reversed(blocks.values()):
             before = len(block.live)
             for label in block.successors:
-                block.live |= blocks[label].live - block.written
+                hidden = () if label is block.handler else block.written
+                block.live |= blocks[label].live.difference(hidden)
             changed |= len(block.live) != before
     for block in blocks.values():
         cover(block.live, 2 * block.start)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from tensord import _native
 from tensord.bytecode.function import Function
 from tensord.bytecode.instruction import Constant
-from tensord.bytecode.types import Parameter, quote
+from tensord.bytecode.types import Definition, Parameter, Type, quote, spell_definition
 
 
 class Module:
@@ -17,6 +18,18 @@ class Module:
         self.name = name
         self.metadata: dict[str, str] = {}
         self.functions: list[Function] = []
+        self.globals: dict[str, Type] = {}
+        self._types: dict[str, tuple[str, Definition]] = {}
+
+    def declare(self, kind: str, name: str) -> tuple[Type, Definition]:
+        """A new "record" or "variant", and its empty definition. The name may be altered."""
+        stem = re.sub(r"\W", "_", name, flags=re.ASCII)
+        name = stem = stem if stem[:1].isupper() else f"_{stem}"
+        while name in self._types:
+            name = f"{stem}_{len(self._types)}" if name == stem else f"{name}_"
+        definition = Definition(name)
+        self._types[name] = kind, definition
+        return Type(kind, definition=definition), definition
 
     def function(
         self,
@@ -48,6 +61,8 @@ class Module:
         code = [line for function in self.functions for line in function.assembly(name_constant)]
         lines = [f".module {quote(self.name)}"]
         lines += [f".meta {quote(key)} {quote(value)}" for key, value in self.metadata.items()]
+        lines += [spell_definition(*each) for each in self._types.values()]
+        lines += [f".global {name}: {held}" for name, held in self.globals.items()]
         lines += [f".const $k{number} {kind} blob {number}" for (kind, _), number in stored.items()]
         return "\n".join([*lines, *code, ""]), [blob for _, blob in stored]
 

@@ -12,6 +12,7 @@ from tensord.bytecode.instruction import Code, Instruction, Label, Register, opc
 from tensord.bytecode.liveness import Block, blocks_of
 
 _OPPOSITE = {"JmpIf": "JmpNot", "JmpEq": "JmpNe", "JmpLt": "JmpGe", "JmpLe": "JmpGt"}
+_OPPOSITE |= {"JmpNil": "JmpSome"}
 _OPPOSITE |= {second: first for first, second in _OPPOSITE.items()}
 _INT_COMPARISONS = {"EqI", "NeI", "LtI", "LeI", "GtI", "GeI"}
 _NUMBER_LOADS = {"LoadI", "LoadF", "LoadTrue", "LoadFalse"}
@@ -25,6 +26,7 @@ _HARMLESS = {
 # The interpreter makes one step of these and the load before them, of either operand or the last.
 _TAKE_EITHER = {"AddI", "MulI", "Band", "AddF", "MulF", "DivF"}
 _TAKE_LAST = {"SubI", "SubF", "DivI", "ModI", "Shr", *_INT_COMPARISONS}
+_STAY = {"TryBegin", "TryEnd", "Switch", "MatchGuard"}  # A loop's test is not copied past these.
 _LONGEST_TEST = 12
 
 
@@ -137,7 +139,7 @@ def _drop_short_jumps(code: Code) -> Code:
 
     for item in reversed(code):
         if isinstance(item, Instruction) and (label := _target(item)):
-            if leads_to(label, 0):
+            if leads_to(label, 0) and item.opcode.name not in ("TryBegin", "Case"):
                 continue
             onward = _target(kept[-1]) if kept and _is(kept[-1], "Jmp") else None
             if onward and item.opcode.name in _OPPOSITE and leads_to(label, 1):
@@ -161,7 +163,7 @@ def _rotate(code: Code) -> Code:
             if isinstance(item, Label):
                 if test:
                     break
-            elif item.opcode.ends_block:
+            elif item.opcode.ends_block or item.opcode.name in _STAY:
                 break
             elif (label := _target(item)) is None:
                 test.append(item)
@@ -212,8 +214,13 @@ def _absorbs(reader: Instruction | Label, constant: Register) -> bool:
     return name in _TAKE_EITHER or (name in _TAKE_LAST and reader.reads[-1] is constant)
 
 
-def _walk_back(code: Code, block: Block, live: set[Register]) -> Iterator[tuple[int, Instruction]]:
-    """Yields the instructions that matter. `live` holds what is needed after each, in turn."""
+def _walk_back(
+    code: Code, block: Block, live: set[Register], kept: set[Register]
+) -> Iterator[tuple[int, Instruction]]:
+    """Yields the instructions that matter. `live` holds what is needed after each, in turn.
+
+    The block's handler needs `kept`, and may take over at any of them.
+    """
     for place in range(min(block.end, len(code) - 1), block.start - 1, -1):
         item = code[place]
         if isinstance(item, Label) or (
@@ -222,7 +229,7 @@ def _walk_back(code: Code, block: Block, live: set[Register]) -> Iterator[tuple[
             continue
         yield place, item
         live.difference_update(item.writes)
-        live.update(item.reads)
+        live.update(item.reads, kept)
 
 
 def _visit_live(code: Code, visit: Callable[[int, Instruction, set[Register]], None]) -> None:
@@ -233,18 +240,21 @@ def _visit_live(code: Code, visit: Callable[[int, Instruction, set[Register]], N
     def at_end(block: Block) -> set[Register]:
         return set[Register]().union(*(needed[label] for label in block.successors))
 
+    def kept(block: Block) -> set[Register]:
+        return needed[block.handler] if block.handler else set()
+
     changed = True
     while changed:
         changed = False
         for label, block in reversed(blocks.items()):
             live = at_end(block)
-            for _ in _walk_back(code, block, live):
+            for _ in _walk_back(code, block, live, kept(block)):
                 pass
             changed |= len(live) != len(needed[label])
             needed[label] = live
     for block in blocks.values():
         live = at_end(block)
-        for place, item in _walk_back(code, block, live):
+        for place, item in _walk_back(code, block, live, kept(block)):
             visit(place, item, live)
 
 

@@ -42,6 +42,8 @@ typedef enum td_fault {
     TD_FAULT_VALUE, /* outside a function's domain */
     TD_FAULT_ASSERTION,
     TD_FAULT_LINALG, /* a matrix is singular, not positive definite, or does not converge */
+    TD_FAULT_KEY,
+    TD_FAULT_REFERENCE, /* stale, or without the capability */
     TD_FAULT_COUNT
 } td_fault;
 

@@ -1,0 +1,44 @@
+/* What the files of typing rules share. */
+#ifndef TD_MODULE_CHECKER_H
+#define TD_MODULE_CHECKER_H
+
+#include "runtime/module/verifier.h"
+
+/* One instruction being checked. */
+typedef struct checker {
+    td_verifier *verifier;
+    uint32_t index;
+    const td_instruction *instruction;
+} checker;
+
+/* Records that the operand should have the type `exact`, or else what `wanted` describes. */
+void td_operand_mismatch(const checker *c, uint32_t operand, const char *wanted,
+                         const td_type *exact);
+
+static inline const td_type *type_of(const checker *c, uint32_t operand) {
+    return td_operand_type(c->verifier->module, c->verifier->function,
+                           &c->instruction->operands[operand]);
+}
+
+static inline void expect(const checker *c, uint32_t operand, const td_type *type) {
+    if (type_of(c, operand) != type)
+        td_operand_mismatch(c, operand, NULL, type);
+}
+
+static inline bool require(const checker *c, uint32_t operand, bool fits, const char *wanted) {
+    if (!fits)
+        td_operand_mismatch(c, operand, wanted, NULL);
+    return fits;
+}
+
+/* The operand's type if it is of this kind. If not, records that and gives NULL. */
+static inline const td_type *of_kind(const checker *c, uint32_t operand, td_kind kind,
+                                     const char *wanted) {
+    const td_type *type = type_of(c, operand);
+    return require(c, operand, type->kind == kind, wanted) ? type : NULL;
+}
+
+/* The rules for calls, and for instructions on objects. */
+void td_check_objects(const checker *c);
+
+#endif
