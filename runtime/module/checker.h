@@ -41,4 +41,10 @@ static inline const td_type *of_kind(const checker *c, uint32_t operand, td_kind
 /* The rules for calls, and for instructions on objects. */
 void td_check_objects(const checker *c);
 
+/* The rules for tasks, nurseries and channels. */
+void td_check_concurrent(const checker *c);
+
+/* The operands after the function's are its arguments, but for the first `skipped` ones. */
+bool td_check_arguments(const checker *c, uint32_t function, uint32_t skipped);
+
 #endif

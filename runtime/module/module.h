@@ -28,6 +28,9 @@ typedef enum td_kind {
     TD_KIND_ITERATOR,
     TD_KIND_GENERATOR, /* items: what it yields, is sent and returns */
     TD_KIND_EXCEPTION,
+    TD_KIND_FUTURE,
+    TD_KIND_NURSERY,
+    TD_KIND_CHANNEL,
 } td_kind;
 
 /* Within a module, equal types are the same pointer. Types nest at most 64 deep, not counting

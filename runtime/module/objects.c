@@ -186,8 +186,7 @@ static const td_signature *callee_of(const checker *c, uint32_t operand) {
     return &c->verifier->module->functions[immediate(c, operand)].signature;
 }
 
-/* The operands after the function's are its arguments, but for the first `skipped` ones. */
-static bool check_arguments(const checker *c, uint32_t function, uint32_t skipped) {
+bool td_check_arguments(const checker *c, uint32_t function, uint32_t skipped) {
     const td_signature *callee = callee_of(c, function);
     uint32_t count = skipped + c->instruction->count - function - 1;
     if (callee->parameter_count != count) {
@@ -203,7 +202,7 @@ static bool check_arguments(const checker *c, uint32_t function, uint32_t skippe
 static void check_closure(const checker *c) {
     const td_type *type = of_kind(c, 0, TD_KIND_FUNCTION, "a function");
     const td_signature *callee = callee_of(c, 1);
-    if (!type || !check_arguments(c, 1, type->count - 1))
+    if (!type || !td_check_arguments(c, 1, type->count - 1))
         return;
     bool fits = type->items[type->count - 1] == callee->returns;
     for (uint32_t i = 0; i + 1 < type->count; i++)
@@ -233,12 +232,12 @@ static bool check_calls(const checker *c) {
     switch (c->instruction->info->opcode) {
     case TD_OP_CALL:
         expect(c, 0, callee_of(c, 1)->returns);
-        check_arguments(c, 1, 0);
+        td_check_arguments(c, 1, 0);
         break;
     case TD_OP_TAIL_CALL:
         if (callee_of(c, 0)->returns != c->verifier->function->signature.returns)
             td_defect(c->verifier, c->index, "the callee must return what this function does");
-        check_arguments(c, 0, 0);
+        td_check_arguments(c, 0, 0);
         break;
     case TD_OP_NEW_CLOSURE: check_closure(c); break;
     case TD_OP_CALL_CLOSURE: check_closure_call(c, false); break;
@@ -291,7 +290,7 @@ static void check_control(const checker *c) {
     case TD_OP_GEN_CREATE:
         if (callee_of(c, 1)->generates)
             expect(c, 0, callee_of(c, 1)->results[0].type);
-        check_arguments(c, 1, 0);
+        td_check_arguments(c, 1, 0);
         break;
     case TD_OP_YIELD: check_yield(c); break;
     case TD_OP_GEN_HAS_NEXT: of_kind(c, 1, TD_KIND_GENERATOR, "generator"); break;

@@ -25,6 +25,9 @@ static const struct {
     [TD_KIND_ITERATOR] = {"iterator", 1},
     [TD_KIND_GENERATOR] = {"generator", 3},
     [TD_KIND_EXCEPTION] = {"exception"},
+    [TD_KIND_FUTURE] = {"future", 1},
+    [TD_KIND_NURSERY] = {"nursery"},
+    [TD_KIND_CHANNEL] = {"channel", 1},
 };
 
 const char *td_kind_name(uint64_t kind) {

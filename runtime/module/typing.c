@@ -221,6 +221,8 @@ static void check_meaning(const checker *c, const td_type *any) {
     default:
         if (c->instruction->info->flags & TD_KERNEL_ONLY)
             check_kernel_instruction(c);
+        else if (c->instruction->info->flags & TD_CONCURRENT)
+            td_check_concurrent(c);
         else if (c->instruction->info->flags & TD_OBJECTS)
             td_check_objects(c);
     }

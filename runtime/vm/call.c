@@ -1,6 +1,7 @@
 /* A call's life: its stack, its budget, and running it slice by slice. */
 #include "runtime/vm/coroutine.h"
 #include "runtime/vm/exception.h"
+#include "runtime/vm/fiber.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -184,6 +185,7 @@ static void unwind(td_call *call) {
     td_heap *heap = call->options.heap;
     int64_t units = (int64_t)td_call_units(call);
     bool running = call->stack != NULL;
+    td_scheduler_clear(call);
     while (call->coroutine)
         td_coroutine_end(call);
     td_context_clear(heap, &call->context);
@@ -202,9 +204,11 @@ static void unwind(td_call *call) {
 static td_status run_stretch(td_call *call, td_error *error) {
     td_status status = td_interpret(call, error);
     if (status)
-        return td_call_catch(call, status, error);
+        TD_TRY(td_call_catch(call, status, error));
     if (!call->depth && call->coroutine)
         td_coroutine_end(call);
+    else if (!call->depth && call->scheduler)
+        TD_TRY(td_fiber_end(call, error));
     if (call->options.heap->stress)
         td_heap_collect(call->options.heap);
     return TD_OK;

@@ -4,6 +4,7 @@
 
 #include "runtime/base/utf8.h"
 #include "runtime/vm/coroutine.h"
+#include "runtime/vm/fiber.h"
 #include "runtime/vm/scalar.h"
 #include "runtime/vm/task.h"
 
@@ -19,6 +20,7 @@ static const builtin builtins[] = {
     {"BaseException", ""},
     {"Exception", "BaseException"},
     {TD_GENERATOR_EXIT, "BaseException"},
+    {TD_CANCELLED_ERROR, "BaseException"},
     {"ValueError", "Exception"},
     {"ShapeError", "ValueError"},
     {"LinAlgError", "ValueError"},
@@ -194,7 +196,7 @@ static td_status convert(td_call *call, td_error *error) {
 }
 
 /* What nothing caught reaches the client as a Panic that names its nearest built-in class. */
-static td_status report(td_call *call, td_error *error) {
+td_status td_call_report(td_call *call, td_error *error) {
     const td_exception *exception = call->thrown;
     const td_string *message = exception->message.string;
     td_status status = exception->status ? exception->status : TD_TRAP;
@@ -238,9 +240,16 @@ static bool is_awaited(const td_context *context, const td_exception *exception)
 static bool will_be_caught(const td_call *call) {
     td_context context = call->context;
     while (!handler_of(call->module, &context) && !is_awaited(&context, call->thrown))
-        if (!step_out(&context))
-            return false;
+        if (!step_out(&context)) /* A task's future keeps what the task does not catch. */
+            return call->scheduler && call->scheduler->running != call->scheduler->root;
     return true;
+}
+
+/* Leaves the exception caught before in call->thrown, to be released. */
+static void catch_thrown(td_call *call) {
+    td_exception *earlier = call->caught;
+    call->caught = call->thrown;
+    call->thrown = earlier;
 }
 
 /* The balance is kept as routine.h says: for the current step of the innermost frame. */
@@ -249,9 +258,13 @@ static void unwind_to_handler(td_call *call) {
     while (!(handler = handler_of(call->module, &call->context))) {
         bool awaited = is_awaited(&call->context, call->thrown);
         call->fuel -= 2 + td_frame_of(call->registers)->routine->object_count;
-        if (call->depth > 1) {
+        if (call->depth > 1 || !call->coroutine) {
             call->fuel -= td_call_origin(call)->units_before;
             td_context_drop_frame(&call->context);
+            if (!call->depth) {
+                catch_thrown(call);
+                return;
+            }
             call->fuel += td_call_origin(call)->units_before;
             continue;
         }
@@ -263,9 +276,7 @@ static void unwind_to_handler(td_call *call) {
     td_block_start start = routine->starts[handler - 1];
     call->fuel -= (int64_t)td_call_origin(call)->units_before - start.units;
     call->step = routine->steps + start.step;
-    td_exception *earlier = call->caught;
-    call->caught = call->thrown;
-    call->thrown = earlier;
+    catch_thrown(call);
 }
 
 td_status td_call_catch(td_call *call, td_status status, td_error *error) {
@@ -273,7 +284,7 @@ td_status td_call_catch(td_call *call, td_status status, td_error *error) {
     if ((status != TD_TRAP && status != TD_SHAPE_ERROR) || call->located)
         return status;
     if (!will_be_caught(call))
-        return call->thrown ? report(call, error) : status;
+        return call->thrown ? td_call_report(call, error) : status;
     if (!call->thrown)
         TD_TRY(convert(call, error));
     call->fuel -= CATCH_UNITS;

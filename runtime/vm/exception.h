@@ -39,4 +39,7 @@ TD_MUST_USE td_status td_call_throw(td_call *call, td_exception *exception, td_e
 /* After a step has failed: moves the call to the handler, or fails with the error to report. */
 TD_MUST_USE td_status td_call_catch(td_call *call, td_status status, td_error *error);
 
+/* The failure that call->thrown is to the client. */
+TD_MUST_USE td_status td_call_report(td_call *call, td_error *error);
+
 #endif

@@ -7,6 +7,7 @@
 #include "runtime/base/account.h"
 #include "runtime/vm/coroutine.h"
 #include "runtime/vm/exception.h"
+#include "runtime/vm/fiber.h"
 
 enum { PAGE_BYTES = 4096, LEAST_THRESHOLD = 1 << 20, TENSOR_GROWTH = 16 << 20 };
 
@@ -41,7 +42,8 @@ TD_INLINE void offer(const td_type *type, td_value value, visitor *visit, void *
         visit(type, value.object, context);
 }
 
-static const td_type text_type = {TD_KIND_STR}, exception_type = {TD_KIND_EXCEPTION};
+static const td_type text_type = {TD_KIND_STR}, exception_type = {TD_KIND_EXCEPTION},
+                     future_type = {TD_KIND_FUTURE};
 
 static void visit_coroutine(const td_coroutine *coroutine, visitor *visit, void *context) {
     const td_type *const *items = coroutine->cell.type->items;
@@ -65,6 +67,7 @@ static void visit_other(td_value whole, visitor *visit, void *context) {
     const td_type *type = whole.cell->type;
     const td_value *entry;
     switch (type->kind) {
+    case TD_KIND_CHANNEL:
     case TD_KIND_DEQUE:
         for (size_t i = 0; td_type_is_object(type->items[0]) && i < whole.list->count; i++)
             offer(type->items[0], *td_deque_item(whole.deque, i), visit, context);
@@ -84,6 +87,14 @@ static void visit_other(td_value whole, visitor *visit, void *context) {
         offer(whole.iterator->source_type, whole.iterator->source, visit, context);
         break;
     case TD_KIND_GENERATOR: visit_coroutine(whole.coroutine, visit, context); break;
+    case TD_KIND_FUTURE:
+        offer(type->items[0], whole.fiber->result, visit, context);
+        offer(&exception_type, (td_value){.exception = whole.fiber->exception}, visit, context);
+        break;
+    case TD_KIND_NURSERY:
+        offer(&future_type, (td_value){.fiber = whole.nursery->owner}, visit, context);
+        offer(&future_type, (td_value){.fiber = whole.nursery->failed}, visit, context);
+        break;
     case TD_KIND_EXCEPTION:
         offer(&text_type, whole.exception->classes, visit, context);
         offer(&text_type, whole.exception->message, visit, context);
@@ -130,7 +141,7 @@ TD_INLINE void offer_slot(td_heap *heap, td_cell *cell) {
 TD_INLINE void vacate(td_heap *heap, td_cell *cell) {
     td_value whole = {.cell = cell};
     td_kind kind = cell->type->kind;
-    if (kind == TD_KIND_LIST || kind == TD_KIND_DEQUE) {
+    if (kind == TD_KIND_LIST || kind == TD_KIND_DEQUE || kind == TD_KIND_CHANNEL) {
         td_heap_free(heap, whole.list->items, whole.list->capacity * sizeof(td_value));
     } else if (kind == TD_KIND_MAP || kind == TD_KIND_SET) {
         td_heap_free(heap, whole.list->items, td_map_bytes(whole.map));

@@ -21,6 +21,7 @@ typedef struct td_host_request {
     td_host_operand operands[TD_MAX_OPERANDS]; /* in order, without the register written */
     td_value result;                           /* out: the interpreter takes it over */
     uint64_t units; /* in: left to spend; out: spent beyond the table's */
+    uint32_t lane;  /* of the task that asks; 0 for the call's own device */
 } td_host_request;
 
 /* The interpreter adds the site to the message of a failure, unless the host sets `located`. */
@@ -30,6 +31,9 @@ typedef struct td_host {
     td_status (*load_tensor)(struct td_host *host, uint32_t constant, td_value *out,
                              td_error *error);
     bool located;
+    /* The number for a task's requests to carry if they are for the named device. May be NULL. */
+    td_status (*open_lane)(struct td_host *host, const td_string *device, uint32_t *out,
+                           td_error *error);
 } td_host;
 
 #endif

@@ -49,7 +49,7 @@ td_status td_execute_hosted(td_call *call, const td_instruction *instruction, td
         td_heap_relieve(call->options.heap);
     td_host *host = call->options.host;
     td_host_request request = {instruction->info->opcode, td_call_site(call), call->options.heap,
-                               .units = td_call_units_left(call)};
+                               .units = td_call_units_left(call), .lane = call->lane};
     uint32_t count = 0;
     td_status status = fill_request(call, instruction, &request, &count, error);
     if (!status) {

@@ -55,7 +55,9 @@ struct td_call {
     };
     struct td_exception *thrown; /* by the step that failed; NULL if the td_error tells */
     const td_type *returns;
-    td_global *globals; /* NULL until one is set */
+    td_global *globals;             /* NULL until one is set */
+    struct td_scheduler *scheduler; /* NULL until an instruction needs it */
+    uint32_t lane;                  /* of the running task */
     /* The balance of routine.h is `granted - fuel`. The loop stops when `fuel` is negative. */
     int64_t granted, fuel;
     bool located;      /* the error already names its place */

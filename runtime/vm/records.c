@@ -118,7 +118,8 @@ td_status td_execute_record(const task *t) {
 td_status td_execute_object(td_call *call, const td_instruction *instruction, td_error *error) {
     const task here = task_of(call, instruction, error);
     const td_value *registers = call->registers;
-    TD_TRY(td_execute_iteration(&here));
+    TD_TRY(instruction->info->flags & TD_CONCURRENT ? td_execute_concurrent(&here)
+                                                    : td_execute_iteration(&here));
     call->step += call->registers == registers;
     return TD_OK;
 }

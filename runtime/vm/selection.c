@@ -12,7 +12,7 @@ bool td_is_object_instruction(const td_function *function, const td_instruction 
     case TD_OP_GET_E:
     case TD_OP_CLONE: return type_of(function, in, 1)->kind != TD_KIND_LIST;
     case TD_OP_SET_E: return type_of(function, in, 0)->kind != TD_KIND_LIST;
-    default: return in->info->flags & TD_OBJECTS;
+    default: return in->info->flags & (TD_OBJECTS | TD_CONCURRENT);
     }
 }
 

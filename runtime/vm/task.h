@@ -53,4 +53,9 @@ TD_MUST_USE td_status td_execute_collection(const task *t);
 TD_MUST_USE td_status td_execute_record(const task *t);
 TD_MUST_USE td_status td_execute_exception(const task *t);
 
+/* Likewise those that are TD_CONCURRENT. */
+TD_MUST_USE td_status td_execute_concurrent(const task *t);
+TD_MUST_USE td_status td_execute_channel(const task *t);
+TD_MUST_USE td_status td_execute_binding(const task *t);
+
 #endif

@@ -41,6 +41,9 @@ typedef union td_value {
     struct td_closure *closure;
     struct td_coroutine *coroutine;
     struct td_exception *exception;
+    struct td_fiber *fiber; /* a future */
+    struct td_nursery *nursery;
+    struct td_channel *channel;
 } td_value;
 
 /* Valid UTF-8, with a zero byte after it. */

@@ -72,6 +72,7 @@ struct td_node {
     uint32_t position; /* in the graph being run */
     uint32_t role;     /* in the script of the call whose serial is `made_by` */
     uint64_t made_by;
+    uint32_t lane;        /* while it is pending: see sched/task/lanes.c */
     pthread_mutex_t lock; /* of `copies` */
     TD_VECTOR(td_buffer *) copies;
     uint64_t id;       /* of a stored constant: never used twice */

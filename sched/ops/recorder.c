@@ -291,6 +291,7 @@ td_edge td_record(td_recorder *r, td_dtype dtype, const td_view *shape, td_recip
         td_node_retain(recipe.base);
     for (int i = 0; i < recipe.edge_count; i++)
         td_node_retain(recipe.edges[i].node);
+    node->lane = r->lane;
     node->link = (td_ring){r->pending.previous, &r->pending};
     r->pending.previous = r->pending.previous->next = &node->link;
     r->recorded++;

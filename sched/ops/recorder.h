@@ -29,6 +29,7 @@ typedef struct td_recorder {
     /* Of the current instruction: */
     const char *name; /* for errors */
     td_site site;
+    uint32_t lane;
     td_error *error;
     td_status status;
     uint64_t units;

@@ -30,15 +30,19 @@ void td_task_undo(td_task *task) {
     end_undo(task, true);
 }
 
+td_status td_task_finish_graph(td_task *task, td_error *error) {
+    for (size_t i = 0; i < task->undo.count; i++)
+        td_graph_spare(&task->graph, task->undo.items[i].node);
+    return td_graph_finish(&task->graph, NULL, error);
+}
+
 static td_status gather_graph(td_task *task, td_error *error) {
     td_graph *graph = &task->graph;
     td_ring *pending = &task->recorder.pending;
     td_graph_clear(graph);
     for (td_ring *link = pending->next; link != pending; link = link->next)
         td_graph_add(graph, (td_node *)link);
-    for (size_t i = 0; i < task->undo.count; i++)
-        td_graph_spare(graph, task->undo.items[i].node);
-    return td_graph_finish(graph, NULL, error);
+    return td_task_finish_graph(task, error);
 }
 
 static void key_placement(td_graph *graph, const td_placement *placement) {
@@ -53,17 +57,9 @@ static void key_placement(td_graph *graph, const td_placement *placement) {
                                 td_placement_holders(placement, graph->values.items[i].node));
 }
 
-/* One flush. */
-typedef struct flusher {
-    td_task *task;
-    uint32_t blamed;
-    bool spoiled;
-    td_error *error;
-} flusher;
-
-static td_status find_plan(flusher *f, const td_placement *placement, td_plan **out) {
+td_status td_flush_find_plan(td_flush *f, const td_placement *placement, td_plan **out) {
     td_task *task = f->task;
-    td_graph *graph = &task->graph;
+    td_graph *graph = f->graph;
     size_t key_size = graph->key.count;
     key_placement(graph, placement);
     td_bytes key = td_graph_key(graph);
@@ -80,49 +76,73 @@ static td_status find_plan(flusher *f, const td_placement *placement, td_plan **
     return TD_OK;
 }
 
-static td_status run_plan(flusher *f, const td_plan *plan, const char *why) {
+/* An update is charged for what it writes. Only its plan knows whether the rest is copied. */
+static double copying_units(const td_plan *plan) {
+    return plan->copied / TD_ELEMENTS_PER_UNIT;
+}
+
+td_status td_flush_begin(td_flush *f, const td_plan *plan) {
     td_task *task = f->task;
-    /* An update is charged for what it writes. Only its plan knows whether the rest is copied. */
-    double units = plan->copied / TD_ELEMENTS_PER_UNIT;
+    double units = copying_units(plan);
     if (units > 0 && (double)task->owed + units > (double)task->recorder.allowance)
         return td_fail(f->error, TD_LIMIT_EXCEEDED,
                        "copying what is updated would exceed the call's budget of exec units");
-    td_timing timing = {0};
-    if (task->options.report) {
-        timing.stages = td_new(td_report_event, plan->stages.count);
-        timing.steps = td_new(double, plan->steps.count);
-    }
-    td_status status =
-        task->options.report && !(timing.stages && timing.steps)
-            ? td_out_of_memory(f->error)
-            : td_plan_run(plan, &task->graph, task->options.stop, timing.steps ? &timing : NULL,
-                          &f->blamed, &f->spoiled, f->error);
+    if (!task->options.report)
+        return TD_OK;
+    f->timing.stages = td_new(td_report_event, plan->stages.count);
+    f->timing.steps = td_new(double, plan->steps.count);
+    return f->timing.stages && f->timing.steps ? TD_OK : td_out_of_memory(f->error);
+}
+
+td_status td_flush_run(td_flush *f, const td_plan *plan) {
+    return td_plan_run(plan, f->graph, f->task->options.stop, f->timing.steps ? &f->timing : NULL,
+                       &f->blamed, &f->spoiled, f->error);
+}
+
+td_status td_flush_end(td_flush *f, const td_plan *plan, const char *why, td_status status) {
     if (status == TD_OK) {
-        end_undo(task, false);
         f->spoiled = true;
-        task->owed += (uint64_t)units;
+        f->task->owed += (uint64_t)copying_units(plan);
     }
-    if (status == TD_OK && timing.steps)
-        status = td_report_plan(task, plan, why, &timing, f->error);
-    td_free(timing.stages);
-    td_free(timing.steps);
+    if (status == TD_OK && f->timing.steps)
+        status = td_report_plan(f->task, plan, why, &f->timing, f->error);
+    td_free(f->timing.stages);
+    td_free(f->timing.steps);
+    f->timing = (td_timing){0};
     return status;
 }
 
-static td_status run_on(flusher *f, td_device *target, const char *why) {
+void td_flush_locate(const td_flush *f) {
+    if (f->blamed == TD_NO_VALUE)
+        return;
+    td_module_locate(f->task->instance->module,
+                     f->graph->values.items[f->blamed].node->recipe->site, f->error);
+    f->task->host.located = true;
+}
+
+static td_status run_plan(td_flush *f, const td_plan *plan, const char *why) {
+    td_status status = td_flush_begin(f, plan);
+    if (status == TD_OK)
+        status = td_flush_run(f, plan);
+    if (status == TD_OK)
+        end_undo(f->task, false);
+    return td_flush_end(f, plan, why, status);
+}
+
+static td_status run_on(td_flush *f, td_device *target, const char *why) {
     td_placement placement = td_task_placement_on(f->task, target);
     placement.strict &= !f->task->device_name.automatic;
     td_plan *plan;
-    TD_TRY(find_plan(f, &placement, &plan));
+    TD_TRY(td_flush_find_plan(f, &placement, &plan));
     td_status status = run_plan(f, plan, why);
     td_plan_release(plan);
     return status;
 }
 
-static td_status run_placed(flusher *f) {
+static td_status run_placed(td_flush *f) {
     td_placement placement = td_task_placement(f->task);
     td_plan *plan;
-    TD_TRY(find_plan(f, &placement, &plan));
+    TD_TRY(td_flush_find_plan(f, &placement, &plan));
     f->task->placed_by_cost |= placement.by_cost;
     int idler = placement.by_cost ? td_plan_idler_side(plan) : -1;
     td_plan_book_work(plan, idler, 1);
@@ -138,23 +158,21 @@ static td_status run_placed(flusher *f) {
 }
 
 td_status td_task_flush(td_task *task, td_error *error) {
-    flusher f = {task, TD_NO_VALUE, .error = error};
+    td_flush f = {task, &task->graph, TD_NO_VALUE, .error = error};
     td_status status = TD_OK;
-    if (task->recorder.pending.next != &task->recorder.pending) {
+    if (task->lanes.count > 1) {
+        status = td_task_flush_lanes(task, error);
+    } else if (task->recorder.pending.next != &task->recorder.pending) {
         status = gather_graph(task, error);
         if (status == TD_OK)
             status = run_placed(&f);
         if (status == TD_LIMIT_EXCEEDED && td_device_was_full() && !f.spoiled &&
             !task->options.strict)
-            status = run_on(&f, task->recorder.cpu, "the device that it would run on is full");
-    }
-    if (f.blamed != TD_NO_VALUE) {
-        td_module_locate(task->instance->module,
-                         task->graph.values.items[f.blamed].node->recipe->site, error);
-        task->host.located = true;
+            status = run_on(&f, task->recorder.cpu, TD_DEVICE_FULL);
     }
     if (status != TD_OK)
         td_replay_close(&task->replay);
+    td_flush_locate(&f);
     end_undo(task, status != TD_OK);
     task->recorder.recorded = task->pending_units = 0;
     return status;

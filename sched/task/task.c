@@ -3,6 +3,8 @@
 
 static td_status execute(td_host *host, td_host_request *request, td_error *error) {
     td_task *task = (td_task *)host;
+    if (request->lane != task->recorder.lane)
+        td_task_enter_lane(task, request->lane);
     task->recorder.allowance = request->units;
     TD_TRY(td_task_execute(host, request, error));
     request->units += task->owed;
@@ -30,7 +32,7 @@ td_status td_task_create(td_instance *instance, uint32_t function, const td_valu
         td_free(task);
         return status;
     }
-    task->host = (td_host){execute, td_task_load_tensor};
+    task->host = (td_host){execute, td_task_load_tensor, .open_lane = td_task_open_lane};
     task->instance = td_instance_retain(instance);
     task->options = *options;
     task->returns = signature->returns;
@@ -106,6 +108,9 @@ void td_task_destroy(td_task *task) {
     td_free(task->undo.items);
     td_free(task->recorder.held.items);
     td_graph_free(&task->graph);
+    for (size_t i = 0; i < task->lanes.count; i++)
+        td_graph_free(&task->lanes.items[i].graph);
+    td_free(task->lanes.items);
     for (size_t i = 0; i < task->steps.count; i++) {
         td_free(task->steps.items[i].operations);
         td_free(task->steps.items[i].reason);

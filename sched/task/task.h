@@ -24,6 +24,14 @@ typedef struct td_undo {
     td_node *node;
 } td_undo;
 
+/* A device that one of the bytecode's own tasks has been given. The first is the call's. */
+typedef struct td_task_lane {
+    td_device_name name;
+    td_device *target;
+    td_graph graph;
+    char reason[320];
+} td_task_lane;
+
 struct td_task {
     td_host host;
     td_instance *instance;
@@ -32,9 +40,10 @@ struct td_task {
     const td_type *returns;
 
     td_device_name device_name;
-    td_device *target; /* set by the first run; `auto` may prefer others */
-    td_device *home;   /* of the first argument that lives off the cpu, if any */
-    char reason[320];  /* why the steps run where they do, unless they are declined */
+    td_device *target;             /* set by the first run; `auto` may prefer others */
+    td_device *home;               /* of the first argument that lives off the cpu, if any */
+    char reason[320];              /* why the steps run where they do, unless they are declined */
+    TD_VECTOR(td_task_lane) lanes; /* if any, the name, target and reason are the current one's */
 
     td_recorder recorder;
     td_site first_site;     /* of the first instruction recorded since the last flush */
@@ -106,6 +115,33 @@ void td_plan_book_work(const td_plan *plan, int idler, int sign);
 
 /* flush.c: computes all that is pending. After a failure, the task can only be ended. */
 TD_MUST_USE td_status td_task_flush(td_task *task, td_error *error);
+
+#define TD_DEVICE_FULL "the device that it would run on is full"
+
+/* The computing of one graph. */
+typedef struct td_flush {
+    td_task *task;
+    td_graph *graph;
+    uint32_t blamed;
+    bool spoiled;
+    td_timing timing;
+    td_error *error;
+} td_flush;
+
+/* Its parts, in order. Another thread may do td_flush_run. td_flush_end must follow td_flush_begin,
+ * and takes the status so far. The last adds the place of a failure to its message. */
+TD_MUST_USE td_status td_task_finish_graph(td_task *task, td_error *error);
+TD_MUST_USE td_status td_flush_find_plan(td_flush *f, const td_placement *placement, td_plan **out);
+TD_MUST_USE td_status td_flush_begin(td_flush *f, const td_plan *plan);
+TD_MUST_USE td_status td_flush_run(td_flush *f, const td_plan *plan);
+TD_MUST_USE td_status td_flush_end(td_flush *f, const td_plan *plan, const char *why,
+                                   td_status status);
+void td_flush_locate(const td_flush *f);
+
+/* lanes.c */
+td_status td_task_open_lane(td_host *host, const td_string *device, uint32_t *out, td_error *error);
+void td_task_enter_lane(td_task *task, uint32_t number);
+TD_MUST_USE td_status td_task_flush_lanes(td_task *task, td_error *error);
 
 /* Call before a storage's node is replaced. */
 TD_MUST_USE td_status td_task_remember(td_task *task, td_storage *storage, td_error *error);
