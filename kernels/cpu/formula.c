@@ -47,12 +47,13 @@ void td_formula_compile(td_formula *formula, const td_isa *isa, const td_cpu_cal
         }
         formula->cost += cost_of(term);
     }
-    td_formula_link(formula, live);
+    td_formula_link(formula);
     formula->spare = 0;
     for (int i = 0; i < count; i++) {
         formula->offsets[i] = formula->spare;
         /* The extra line keeps blocks from sharing cache sets. */
-        if (formula->passes >> i & 1 && terms[i].kind != TD_TERM_RESULT)
+        if ((formula->passes >> i & 1 && terms[i].kind != TD_TERM_RESULT) ||
+            (formula->cast && i == count - 1))
             formula->spare += TD_BLOCK * (int)size_of(&terms[i]) + 64;
     }
 }
@@ -169,9 +170,15 @@ TD_INLINE const void *evaluate(td_evaluator *evaluator, td_block block, const vo
     const float *sources[TD_MAX_TERMS];
     for (int i = 0; i < formula->chain.source_count; i++)
         sources[i] = values[formula->sources[i]]; /* NOLINT(clang-analyzer-core.*) */
-    float *out = target ? target : evaluator->scratch + formula->spare;
+    float *out = target && !formula->cast ? target : evaluator->scratch + formula->spare;
     formula->isa->chain(&formula->chain, sources, out, count);
-    return out;
+    if (!formula->cast)
+        return out;
+    int last = formula->expression.count - 1;
+    target = target ? target : evaluator->scratch + formula->offsets[last];
+    td_cpu_cast_block(formula->isa, formula->expression.terms[last].dtype, target, TD_FLOAT32, out,
+                      count);
+    return target;
 }
 
 const void *td_evaluate(td_evaluator *evaluator, td_block block, const void *result, void *target) {

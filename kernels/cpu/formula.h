@@ -19,6 +19,7 @@ typedef struct td_formula {
     int offsets[TD_MAX_TERMS];     /* of those blocks in scratch memory */
     int spare;                     /* the offset of one more block */
     td_chain chain;                /* empty if the last term is a pass */
+    bool cast;                     /* the last term converts the chain's result */
     uint8_t sources[TD_MAX_TERMS]; /* the terms that the chain reads */
     double cost;                   /* nanoseconds for an element, roughly */
     td_plane output, inputs[TD_MAX_INPUTS];
@@ -34,8 +35,8 @@ typedef struct td_evaluator {
 /* Reads scalar inputs. The output and the expression's inputs are taken as planes. */
 void td_formula_compile(td_formula *formula, const td_isa *isa, const td_cpu_call *call);
 
-/* Moves as many of the `live` terms as it can into the chain, and sets `passes` to the others. */
-void td_formula_link(td_formula *formula, uint64_t live);
+/* Moves as many terms as it can into the chain, and sets `passes` to the others that are needed. */
+void td_formula_link(td_formula *formula);
 
 void td_evaluator_start(td_evaluator *evaluator, const td_formula *formula, char *scratch);
 

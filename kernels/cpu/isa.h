@@ -42,6 +42,8 @@ typedef enum td_link_code {
     TD_LINK_GATE,          /* x * minimum(maximum(x + c, d), e) */
     TD_LINK_SQUARE,        /* x * x */
     TD_LINK_CUBE,          /* x * x * x */
+    TD_LINK_ROUND,         /* round(x) */
+    TD_LINK_TRUNCATE,      /* x cast to integers that run from c to d, and back */
     TD_LINK_CALL,          /* the elementwise operation whose number is e, of x */
 } td_link_code;
 

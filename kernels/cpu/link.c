@@ -9,7 +9,7 @@ typedef struct linker {
     td_formula *formula;
     const td_term *terms;
     uint64_t chained;
-    bool exact;               /* a lone operation takes no short cuts */
+    bool exact;               /* the term being linked takes no short cuts */
     int held;                 /* the term in the accumulator, or -1 */
     int uses[TD_MAX_TERMS];   /* by chained terms that are still to come */
     int arrays[TD_MAX_TERMS]; /* where a term's values are, or -1 */
@@ -20,16 +20,35 @@ static bool is_number(const td_term *term) {
     return term->kind == TD_TERM_CONSTANT && !isnan(term->constant.f32);
 }
 
-static bool can_chain(const td_term *terms, const td_term *term) {
+/* The end of a trip from float32 to bytes and back, as between the layers of a quantised model. */
+static bool is_round_trip(const td_term *terms, const td_term *term) {
+    if (term->kind != TD_TERM_CAST || term->dtype != TD_FLOAT32)
+        return false;
+    const td_term *narrow = &terms[term->arguments[0]];
+    return narrow->kind == TD_TERM_CAST &&
+           (narrow->dtype == TD_INT8 || narrow->dtype == TD_UINT8) &&
+           terms[narrow->arguments[0]].dtype == TD_FLOAT32;
+}
+
+/* What a chained term reads. */
+static int operand_of(const td_term *terms, const td_term *term, int which) {
+    return (term->kind == TD_TERM_CAST ? &terms[term->arguments[0]] : term)->arguments[which];
+}
+
+static bool can_chain(const td_term *terms, const td_term *term, bool exact) {
+    if (is_round_trip(terms, term))
+        return true;
     if (term->kind != TD_TERM_APPLY || terms[term->arguments[0]].dtype != TD_FLOAT32)
         return false;
     const td_term *exponent = &terms[term->operation == TD_POW ? term->arguments[1] : 0];
     switch (term->operation) {
     case TD_POW:
-        return is_number(exponent) && (exponent->constant.f32 == 2 || exponent->constant.f32 == 3 ||
-                                       exponent->constant.f32 == -1);
+        return !exact && is_number(exponent) &&
+               (exponent->constant.f32 == 2 || exponent->constant.f32 == 3 ||
+                exponent->constant.f32 == -1);
     case TD_NEGATIVE:
     case TD_ABS:
+    case TD_ROUND:
     case TD_SQRT:
     case TD_EXP:
     case TD_LOG:
@@ -47,8 +66,9 @@ static bool can_chain(const td_term *terms, const td_term *term) {
 }
 
 /* Makes `last` do the work of `next` too, if there is a link for that. */
-static bool merge(td_link *last, td_link next) {
-    bool array = next.code == TD_LINK_ADD, constant = next.code == TD_LINK_ADD_C;
+static bool merge(td_link *last, td_link next, bool exact) {
+    bool array = !exact && next.code == TD_LINK_ADD,
+         constant = !exact && next.code == TD_LINK_ADD_C;
     if (last->code == TD_LINK_MULTIPLY && (array || constant))
         last->code = array ? TD_LINK_AFFINE : TD_LINK_AFFINE_D;
     else if (last->code == TD_LINK_MULTIPLY_C && (array || constant))
@@ -64,7 +84,7 @@ static bool merge(td_link *last, td_link next) {
 
 static void append(linker *state, td_link link) {
     td_chain *chain = &state->formula->chain;
-    if (!chain->count || !merge(&chain->links[chain->count - 1], link))
+    if (!chain->count || !merge(&chain->links[chain->count - 1], link, state->exact))
         chain->links[chain->count++] = link;
 }
 
@@ -134,7 +154,7 @@ static td_link_code code_for_array(td_elementwise operation, bool reversed) {
 
 static void link_term(linker *state, const td_term *term) {
     bool binary = td_term_arity(term) == 2;
-    int left = term->arguments[0], right = binary ? term->arguments[1] : left;
+    int left = operand_of(state->terms, term, 0), right = binary ? term->arguments[1] : left;
     state->uses[left]--;
     state->uses[right] -= binary;
     bool square = binary && left == right && term->operation == TD_MULTIPLY;
@@ -144,7 +164,12 @@ static void link_term(linker *state, const td_term *term) {
                     (right == state->held || is_number(&state->terms[left]));
     int other = reversed ? left : right;
     hold(state, reversed ? right : left);
-    if (!binary) {
+    if (term->kind == TD_TERM_CAST) {
+        float lowest = state->terms[term->arguments[0]].dtype == TD_INT8 ? INT8_MIN : 0;
+        append(state, (td_link){TD_LINK_TRUNCATE, .c = lowest, .d = lowest + UINT8_MAX});
+    } else if (term->operation == TD_ROUND) {
+        append(state, (td_link){TD_LINK_ROUND});
+    } else if (!binary) {
         append(state, (td_link){TD_LINK_CALL, .e = term->operation});
     } else if (square) {
         append(state, (td_link){TD_LINK_SQUARE});
@@ -157,29 +182,36 @@ static void link_term(linker *state, const td_term *term) {
     }
 }
 
-void td_formula_link(td_formula *formula, uint64_t live) {
+void td_formula_link(td_formula *formula) {
     int count = formula->expression.count;
     const td_term *terms = formula->expression.terms;
     linker state = {formula, terms, .held = -1};
     td_chain *chain = &formula->chain;
     chain->count = chain->source_count = 0;
-    /* Whatever a pass reads must be a pass too. So comparisons, casts and floor, which would
-     * magnify the rounding of a fused link, never follow one. */
-    uint64_t passes = 0;
-    for (int i = count - 1; i >= 0; i--) {
+    /* A last cast reads the chain's result. Whatever else a pass reads must be a pass too. */
+    const td_term *last = &terms[count - 1];
+    formula->cast = last->kind == TD_TERM_CAST && !is_round_trip(terms, last) &&
+                    can_chain(terms, &terms[last->arguments[0]], true);
+    int end = formula->cast ? last->arguments[0] : count - 1;
+    /* Casts and `round` would magnify the rounding of a fused link, so they never follow one. */
+    uint64_t passes = 0, exact = formula->cast ? BIT(end) : 0;
+    for (int i = end; i >= 0; i--) {
         const td_term *term = &terms[i];
         state.arrays[i] = -1;
-        if (!(live & BIT(i)))
+        if (i < end && !(passes & BIT(i)) && !state.uses[i])
             continue;
-        if (!(passes & BIT(i)) && can_chain(terms, term))
+        if (!(passes & BIT(i)) && can_chain(terms, term, exact & BIT(i)))
             state.chained |= BIT(i);
         else if (!is_number(term) || !state.uses[i])
             passes |= BIT(i);
+        bool rounds = term->kind == TD_TERM_CAST || term->operation == TD_ROUND;
         for (int j = 0; j < td_term_arity(term); j++) {
-            if (state.chained & BIT(i))
-                state.uses[term->arguments[j]]++;
-            else
+            if (state.chained & BIT(i)) {
+                state.uses[operand_of(terms, term, j)]++;
+                exact |= rounds || exact & BIT(i) ? BIT(operand_of(terms, term, j)) : 0;
+            } else {
                 passes |= BIT(term->arguments[j]);
+            }
         }
         if (state.uses[i] && passes & BIT(i) && !is_number(term)) {
             formula->sources[chain->source_count] = (uint8_t)i;
@@ -188,9 +220,9 @@ void td_formula_link(td_formula *formula, uint64_t live) {
     }
     formula->passes = passes;
     chain->array_count = chain->source_count;
-    state.exact = __builtin_popcountll(state.chained) == 1;
     for (int i = 0; i < count; i++) {
         if (state.chained & BIT(i)) {
+            state.exact = exact & BIT(i) || state.chained == BIT(i);
             link_term(&state, &terms[i]);
             state.held = i;
         }

@@ -2,6 +2,7 @@
 #ifndef TD_CPU_VECTOR_CHAIN_H
 #define TD_CPU_VECTOR_CHAIN_H
 
+#include "kernels/cpu/vector/cast.h"
 #include "kernels/cpu/vector/maths.h"
 
 enum { GROUP_VECTORS = 8, GROUP = GROUP_VECTORS * LANES };
@@ -52,6 +53,8 @@ static void run_groups(const td_chain *chain, float **arrays, float *out, int64_
             case TD_LINK_GATE: LINK(x * at_most(at_least(x + c, d), splat(link->e)));
             case TD_LINK_SQUARE: LINK(x * x);
             case TD_LINK_CUBE: LINK(x * x * x);
+            case TD_LINK_ROUND: LINK(nearest(x));
+            case TD_LINK_TRUNCATE: LINK(TO(floats, saturate(x, link->c, link->d)));
             case TD_LINK_CALL: {
                 _Alignas(64) float values[GROUP];
                 EACH_OF_GROUP store(values + v * LANES, group[v]);

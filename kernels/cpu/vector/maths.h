@@ -70,8 +70,14 @@ INLINE floats error_function(floats x) {
 
 /* To the nearest whole number, and to the even one of two. */
 INLINE floats nearest(floats x) {
+#if LANES == 16
+    return _mm512_roundscale_ps(x, _MM_FROUND_TO_NEAREST_INT);
+#elif LANES == 8
+    return _mm256_round_ps(x, _MM_FROUND_TO_NEAREST_INT);
+#else
     floats size = magnitude(x);
     return with_sign(choose(size < 0x1p23f, size + 0x1p23f - 0x1p23f, size), x);
+#endif
 }
 
 #define EACH_SINGLE(function)                                                                      \

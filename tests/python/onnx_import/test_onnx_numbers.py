@@ -113,3 +113,38 @@ def test_dropout_in_training_drops_its_share_and_scales_the_rest(client, seed):
     np.testing.assert_allclose(y, inputs[0] * kept / 0.75, 1e-6)
     if seed:
         np.testing.assert_array_equal(kept, np.random.RandomState(7).uniform(size=y.shape) >= 0.25)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "uint8"])
+@pytest.mark.parametrize("ending", ["DequantizeLinear(q, s, z)", "Identity(q)"])
+def test_fused_quantising_rounds_each_operation_once(client, dtype, ending):
+    result = dtype if ending.startswith("Identity") else "float"
+    model = parse(
+        f"""g (float[N] x) => ({result}[N] y)
+            <float s = {{0.3}}, float a = {{1.7}}, float b = {{0.9}}, {dtype} z = {{3}}> {{
+            scaled = Mul(x, a)
+            moved = Add(scaled, b)
+            q = QuantizeLinear(moved, s, z)
+            y = {ending}
+        }}""",
+        21,
+    )
+    s, a, b = np.float32([0.3, 1.7, 0.9])
+    ties = np.float32(((np.arange(-300, 300) + 0.5) * s - b) / a)
+    x = np.concatenate([np.nextafter(ties, -np.inf), ties, np.nextafter(ties, np.inf)])
+    codes = np.clip(np.rint((x * a + b) / s) + 3, np.iinfo(dtype).min, np.iinfo(dtype).max)
+    y = load(client, model)(x)
+    np.testing.assert_array_equal(y, codes if result == dtype else (codes - 3) * s)
+
+
+@pytest.mark.parametrize("least", [-20, 100])
+def test_long_integer_convolutions_are_exact_whatever_their_weights(client, least):
+    model = parse(
+        "g (uint8[1, 900, 3, 3] x) => (int32[1, 5, 3, 3] y) { y = ConvInteger(x, w) }", 21
+    )
+    rng = np.random.default_rng(0)
+    x = rng.integers(200, 256, (1, 900, 3, 3), np.uint8)
+    w = rng.integers(least, least + 27, (5, 900, 1, 1), np.int8)
+    model.graph.initializer.append(numpy_helper.from_array(w, "w"))
+    sums = np.einsum("ncyx,oc->noyx", x.astype(int), w[:, :, 0, 0].astype(int))
+    np.testing.assert_array_equal(load(client, model)(x), sums)

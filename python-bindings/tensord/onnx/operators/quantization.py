@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from tensord.onnx import narrow
 from tensord.onnx.operators.convolution import add_bias, convolve
 from tensord.onnx.operators.reduction import extreme
@@ -10,6 +12,9 @@ from tensord.onnx.registry import Node, operator, takes_codes
 from tensord.symbolic import scalars
 from tensord.symbolic import tensors as t
 from tensord.symbolic.values import Tensor, is_float
+
+# float32 holds every whole number up to this.
+_EXACT = 2**24
 
 
 def _along(parameter: Tensor, x: Tensor, axis: int, block: int = 0) -> Tensor:
@@ -30,7 +35,9 @@ def _quantized(x: Tensor, zero: Tensor | None, dtype: str) -> Tensor:
 
 
 def _centred(x: Tensor, zero: Tensor | None, axis: int, block: int = 0) -> Tensor:
-    y = narrow.decoded(x) if isinstance(x, narrow.Codes) else t.cast(x, "int32")
+    """x less its zero point, exactly. Bytes become float32, in which devices are quickest."""
+    wide = "float32" if x.dtype in ("int8", "uint8") else "int32"
+    y = narrow.decoded(x) if isinstance(x, narrow.Codes) else t.cast(x, wide)
     return t.subtract(y, t.cast(_along(zero, x, axis, block), y.dtype)) if zero else y
 
 
@@ -73,26 +80,50 @@ def quantize_dynamically(node: Node, x: Tensor) -> list[Tensor]:
 def matmul_integer(
     node: Node, a: Tensor, b: Tensor, a_zero: Tensor | None = None, b_zero: Tensor | None = None
 ) -> Tensor:
-    return t.matmul(_centred(a, a_zero, -2), _centred(b, b_zero, -1))
+    a, b = _centred(a, a_zero, -2), _centred(b, b_zero, -1)
+    return t.matmul(t.cast(a, "int32"), t.cast(b, "int32"))
+
+
+def _sums_fit_float32(w: Tensor, zero: Tensor | None) -> bool:
+    """Whether a convolution of any bytes by these weights is exact in float32."""
+    depth = scalars.product(w.dims()[1:])
+    if isinstance(depth, int) and depth * 255**2 <= _EXACT:
+        return True
+    # Long sums over wider windows may be taken by Winograd's method, which is not exact.
+    weights, centre = w.constant, zero.constant if zero else np.zeros(1)
+    if weights is None or centre is None or weights.shape[1:2] != (depth,):
+        return False
+    rows = weights.reshape(len(weights), weights.shape[1]) - centre.reshape(-1, 1).astype(np.int16)
+    return bool(np.abs(rows).sum(1).max(initial=0) * 255 <= _EXACT)
+
+
+def _whole_sums(
+    node: Node, x: Tensor, w: Tensor, x_zero: Tensor | None, w_zero: Tensor | None
+) -> Tensor:
+    """Convolution is for floats, so this takes a type that holds the sums exactly."""
+    exact = "float32" if _sums_fit_float32(w, w_zero) else "float64"
+    x, w = t.cast(_centred(x, x_zero, 1), exact), t.cast(_centred(w, w_zero, 0), exact)
+    return convolve(node, x, w)
 
 
 @operator("ConvInteger")
 def convolve_integer(
     node: Node, x: Tensor, w: Tensor, x_zero: Tensor | None = None, w_zero: Tensor | None = None
 ) -> Tensor:
-    # Convolution is for floats, and float32 holds the sums exactly only if they are short.
-    depth = scalars.product(w.dims()[1:])
-    exact = "float32" if isinstance(depth, int) and depth * 255**2 <= 2**24 else "float64"
-    x, w = t.cast(_centred(x, x_zero, 1), exact), t.cast(_centred(w, w_zero, 0), exact)
-    return t.cast(convolve(node, x, w), "int32")
+    return t.cast(_whole_sums(node, x, w, x_zero, w_zero), "int32")
 
 
 @operator("QLinearMatMul", "QLinearConv")
 def quantized_product(node: Node, *inputs: Tensor) -> Tensor:
     a, a_scale, a_zero, b, b_scale, b_zero, y_scale, y_zero, *bias = inputs
     if node.type == "QLinearConv":
-        y = add_bias(convolve_integer(node, a, b, a_zero, b_zero), bias[0] if bias else None)
-        axes = 1, 1, 1
+        y, axes = _whole_sums(node, a, b, a_zero, b_zero), (1, 1, 1)
+        if bias and bias[0]:
+            # Two exact floats round once when added, as their integer sum would when converted.
+            known = bias[0].constant
+            small = known is not None and bool(np.all((known >= -_EXACT) & (known <= _EXACT)))
+            dtype = y.dtype if small else "int32"
+            y = add_bias(t.cast(y, dtype), t.cast(bias[0], dtype))
     else:
         y, axes = matmul_integer(node, a, b, a_zero, b_zero), (-2, -1, -2)
     a_scale, b_scale, y_scale = (
