@@ -2,8 +2,8 @@
 #include "runtime/module/tables.h"
 #include "sched/task/task.h"
 
-/* What one script may keep alive. */
-enum { MAX_SCENES = 1024, MAX_STEPS = 2048, MAX_ROLES = 8192, MAX_FIXED_BYTES = 1024 };
+/* What one script may keep alive. MAX_STEPS also bounds all of an instance's together. */
+enum { MAX_SCENES = 1024, MAX_STEPS = 16384, MAX_ROLES = 8192, MAX_FIXED_BYTES = 1024 };
 enum { MAX_READ_BYTES = 128 };
 
 /* A node of the call: an argument's, one that is the same in every call, or a plan's result. */
@@ -103,7 +103,7 @@ void td_scripts_free(td_scripts *scripts) {
 /* A new reference to the script with this one's key, which is now the first. If there is none and
  * `adding`, this one becomes it. */
 static td_script *find_script(td_scripts *scripts, td_script *script, bool adding) {
-    td_script *found = NULL, *dropped = NULL, **items = scripts->items;
+    td_script *found = NULL, *dropped[TD_MAX_SCRIPTS + 1] = {NULL}, **items = scripts->items;
     size_t at = 0, bytes = script->key.count * sizeof(int64_t);
     pthread_mutex_lock(&scripts->lock);
     for (; !found && at < TD_MAX_SCRIPTS; at++)
@@ -111,15 +111,22 @@ static td_script *find_script(td_scripts *scripts, td_script *script, bool addin
             !memcmp(items[at]->key.items, script->key.items, bytes))
             found = items[at];
     if (!found && adding) {
-        dropped = items[at - 1];
+        dropped[TD_MAX_SCRIPTS] = items[at - 1];
         (found = script)->references++;
     }
     if (found) {
         memmove(items + 1, items, (at - 1) * sizeof(td_script *));
         (items[0] = found)->references++;
     }
+    for (size_t i = 0, steps = 0; adding && i < TD_MAX_SCRIPTS && items[i]; i++) {
+        if ((steps += items[i]->step_count) > MAX_STEPS) {
+            dropped[i] = items[i];
+            items[i] = NULL;
+        }
+    }
     pthread_mutex_unlock(&scripts->lock);
-    release_script(dropped);
+    for (size_t i = 0; i < TD_COUNT_OF(dropped); i++)
+        release_script(dropped[i]);
     return found;
 }
 
