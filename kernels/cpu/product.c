@@ -16,6 +16,7 @@ typedef struct product_job {
     int64_t block_rows, block_depth, block_panels, row_blocks, column_blocks;
     bool fetch_weights;   /* they are not in the cache from the block before */
     bool weights_outside; /* neighbouring items share weights rather than input */
+    bool groups_inside;   /* they are the same rows of different groups, which share cache lines */
 } product_job;
 
 /* Rows that are read alike: in place, or from copies with their padding filled in. */
@@ -279,10 +280,12 @@ static void multiply_items(void *argument, int64_t begin, int64_t end, char *scr
     int64_t inner = job->weights_outside ? job->row_blocks : job->column_blocks;
     int64_t columns = job->block_panels * job->panels.width;
     for (int64_t item = begin; item < end; item++) {
-        int64_t major = item % blocks / inner, minor = item % inner;
+        int64_t group = job->groups_inside ? item % product->groups : item / blocks;
+        int64_t number = job->groups_inside ? item / product->groups : item % blocks;
+        int64_t major = number / inner, minor = number % inner;
         int64_t row = (job->weights_outside ? minor : major) * job->block_rows;
         int64_t column = (job->weights_outside ? major : minor) * columns;
-        multiply_block(job, memory, &evaluator, item / blocks,
+        multiply_block(job, memory, &evaluator, group,
                        (td_block){row, TD_MIN(job->block_rows, product->rows - row), column,
                                   TD_MIN(columns, product->columns - column)});
     }
@@ -326,6 +329,7 @@ void td_product_run(td_cpu_context *context, const td_product *product,
     job.fetch_weights = job.row_blocks <= 4 || product->depth * product->columns > CACHED_WEIGHTS;
     job.weights_outside =
         product->columns >= product->rows && product->depth * product->columns > CACHED_WEIGHTS;
+    job.groups_inside = product->group_columns && !job.weights_outside;
     /* With few rows, reading the weights takes longer than the arithmetic. */
     double sums = (double)(TD_MAX(TD_MIN(job.block_rows, product->rows), 6) * job.block_panels *
                            job.panels.width);
