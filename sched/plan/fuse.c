@@ -138,6 +138,32 @@ static bool repeats(const td_view *view, const td_node *node) {
     return td_view_count(view) > td_view_count(&node->whole);
 }
 
+/* Whether a map could be the end of an epilogue: its first operands lead back, whole and read by
+ * nothing else, to a primitive that takes one. */
+static bool ends_epilogue(const fuser *f, uint32_t value) {
+    const td_graph_value *values = f->planner->graph->values.items, *entry = &values[value];
+    for (int terms = 0; terms < TD_MAX_TERMS; terms++) {
+        const td_recipe *recipe = entry->node->recipe;
+        if (!recipe || recipe->primitive != TD_MAP)
+            return recipe && takes_epilogue(recipe->primitive);
+        entry = &values[entry->edges[0]];
+        if (entry->uses > 1 || entry->wanted ||
+            !td_view_equal(&recipe->edges[0].view, &entry->node->whole))
+            return false;
+    }
+    return false;
+}
+
+/* A copy that shuffles its input's axes can be no epilogue, and is quickest with nothing else to
+ * do. */
+static bool is_better_alone(const fuser *f, td_command command, const td_view *through,
+                            uint32_t value) {
+    const td_view *space = &td_planner_node(f->planner, value)->whole;
+    return command.primitive == TD_MAP && command.input_count == 0 &&
+           td_view_count(through) == td_view_count(space) && ends_epilogue(f, value) &&
+           !change_space(&command, through, space);
+}
+
 static bool join(const fuser *f, td_plan_step *step, uint32_t value) {
     const td_node *node = td_planner_node(f->planner, value);
     const td_recipe *recipe = node->recipe;
@@ -165,6 +191,8 @@ static bool join(const fuser *f, td_plan_step *step, uint32_t value) {
             step->summary.value = value;
     } else if (repeats(&through, node) && !is_copy(node)) {
         joined = false; /* it would be computed more than once */
+    } else if (is_better_alone(f, without, &through, value)) {
+        joined = false;
     } else if (!(joined = define_term(f, &trial, term, value, &through))) {
         /* The step may have merged axes that the node's inputs keep apart, as after a reshape. */
         trial = without;

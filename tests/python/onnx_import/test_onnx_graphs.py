@@ -5,6 +5,7 @@ import onnx
 import pytest
 from graphs import compare, ints, noise, parse
 from onnx import helper
+from onnx.reference import ReferenceEvaluator
 
 from tensord import _native
 from tensord.onnx import import_model
@@ -183,3 +184,23 @@ def test_a_graph_may_have_more_values_than_a_function_has_registers(client, coun
     )
     main = client.load(import_model(model))["main"].options(device="cpu")
     assert main(ints(0, 5)).tolist() == [count, count + 5]
+
+
+def test_a_layer_keeps_its_epilogue_before_a_channel_shuffle(client):
+    model = parse(
+        """g (float[1, 6, 4, 4] x, float[6, 3, 1, 1] w) => (float[1, 6, 4, 4] y)
+            <int64[5] split = {1, 2, 3, 4, 4}, int64[4] whole = {1, 6, 4, 4}> {
+            sums = Conv<group = 2>(x, w)
+            active = Relu(sums)
+            groups = Reshape(active, split)
+            mixed = Transpose<perm = [0, 2, 1, 3, 4]>(groups)
+            shuffled = Reshape(mixed, whole)
+            y = Conv<group = 2>(shuffled, w)
+        }""",
+        21,
+    )
+    x, w = noise(1, 6, 4, 4), noise(6, 3, 1, 1)
+    report = client.load(model)["main"].options(device="cpu").explain(x, w)
+    assert [list(step.ops) for step in report.steps] == [["conv", "maximum"], ["copy"], ["conv"]]
+    (expected,) = ReferenceEvaluator(model).run(None, {"x": x, "w": w})
+    np.testing.assert_allclose(report.result, expected, atol=1e-5)
