@@ -2,7 +2,7 @@
 
 PACKAGES := build-essential cmake ninja-build pkg-config python3-dev python3-venv \
 	libzmq3-dev libsodium-dev libmsgpack-dev liblz4-dev libjansson-dev libsqlite3-dev \
-	libopenblas-dev libsleef-dev \
+	libopenblas-dev libsleef-dev libunistring-dev libffi-dev \
 	ocl-icd-opencl-dev opencl-headers libvulkan-dev glslang-dev spirv-tools \
 	pocl-opencl-icd mesa-vulkan-drivers fonts-dejavu-core dataset-fashion-mnist espeak-ng \
 	libcmocka-dev vulkan-validationlayers oclgrind b3sum clang-format clang-tidy \

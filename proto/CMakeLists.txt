@@ -1,6 +1,7 @@
 td_require(ZMQ libzmq libzmq3-dev)
 td_require(SODIUM libsodium libsodium-dev)
 td_require(JANSSON jansson libjansson-dev)
+td_require(FFI libffi libffi-dev)
 # The packer is all in its headers. Debian 13 renamed the pkg-config file, so it is not used.
 find_path(MSGPACK_INCLUDE_DIR msgpack/pack.h)
 if(NOT MSGPACK_INCLUDE_DIR)
@@ -15,7 +16,8 @@ target_link_libraries(td_client PUBLIC td_runtime PkgConfig::ZMQ)
 file(GLOB sources CONFIGURE_DEPENDS server/*.c cli/*.c)
 list(FILTER sources EXCLUDE REGEX "/main\\.c$")
 add_library(td_proto STATIC ${sources})
-target_link_libraries(td_proto PUBLIC td_client td_sched PRIVATE PkgConfig::SODIUM PkgConfig::JANSSON)
+target_link_libraries(td_proto PUBLIC td_client td_sched PRIVATE PkgConfig::SODIUM PkgConfig::JANSSON
+                      PkgConfig::FFI ${CMAKE_DL_LIBS})
 
 add_executable(tensord cli/main.c)
 target_link_libraries(tensord PRIVATE td_proto)

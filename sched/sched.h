@@ -125,8 +125,9 @@ typedef struct td_task_options {
     bool native;        /* it may launch kernels that cannot be verified */
     uint64_t budget;    /* exec units */
     uint32_t max_depth;
-    td_heap *heap;       /* of the arguments and the result; outlives the task */
-    const td_stop *stop; /* may be NULL; outlives the task */
+    td_heap *heap;                /* of the arguments and the result; outlives the task */
+    const td_stop *stop;          /* may be NULL; outlives the task */
+    struct td_services *services; /* likewise */
 } td_task_options;
 
 /* A step of a plan that ran more than once in the call is listed once. */

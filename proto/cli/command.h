@@ -17,14 +17,14 @@ typedef struct td_command_line {
     int64_t priority;
     uint64_t batch_size, threads, parent, budget;
     double timeout;
-    bool partial, insecure, json, explain, strict, quick, tune, compare, help;
+    bool identity, signing, partial, insecure, json, explain, strict, quick, tune, compare, help;
     bool misused; /* a command sets this when it fails over its usage */
 } td_command_line;
 
 typedef td_status td_command(td_command_line *line, td_error *error);
 td_command td_serve_command, td_run_command, td_devices_command, td_asm_command, td_dis_command,
-    td_verify_command, td_import_command, td_job_command, td_keygen_command, td_status_command,
-    td_bench_command;
+    td_verify_command, td_pack_command, td_sign_command, td_import_command, td_job_command,
+    td_keygen_command, td_status_command, td_bench_command;
 
 /* ---- connect.c ---- */
 
@@ -40,8 +40,11 @@ TD_MUST_USE td_status td_temporary_folder(size_t room, td_text *out, td_error *e
 
 /* ---- modules.c ---- */
 
-/* The bytes of a module, from a .vasm file, an .onnx file or else a .vbc file. */
+/* The bytes of a module, from a .vasm file, an .onnx file or else a .vbc or .vbca file. */
 TD_MUST_USE td_status td_read_module(const char *path, td_text *out, td_error *error);
+
+/* Fails unless -o is given, and is none of the operands. */
+TD_MUST_USE td_status td_check_output(td_command_line *line, td_error *error);
 
 /* ---- names.c ---- */
 

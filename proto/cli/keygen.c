@@ -1,5 +1,6 @@
 /* `tensord keygen`. */
 #include "proto/cli/command.h"
+#include "proto/server/signatures.h"
 #include "proto/server/users.h"
 #include "proto/wire/keys.h"
 #include "runtime/base/file.h"
@@ -25,18 +26,22 @@ static td_status write_key(const char *path, mode_t mode, const char *name, cons
     return status;
 }
 
-static td_status write_pair(const char *name, const char *secret_path, const char *public_path,
-                            td_error *error) {
+static td_status write_pair(const char *name, bool signing, const char *secret_path,
+                            const char *public_path, td_error *error) {
     td_key public, secret;
-    if (zmq_curve_keypair(public.text, secret.text))
+    const char *public_tag = td_key_tag(signing ? TD_KEY_SIGNER : TD_KEY_PUBLIC);
+    if (signing)
+        TD_TRY(td_signing_keys_create(&public, &secret, error));
+    else if (zmq_curve_keypair(public.text, secret.text))
         return td_fail(error, TD_UNSUPPORTED, "libzmq cannot make keys: %s", zmq_strerror(errno));
-    TD_TRY(write_key(secret_path, 0600, name, TD_SECRET_KEY_TAG, &secret, error));
-    td_status status = write_key(public_path, 0644, name, TD_PUBLIC_KEY_TAG, &public, error);
+    TD_TRY(write_key(secret_path, 0600, name, td_key_tag(signing ? TD_KEY_SIGNING : TD_KEY_SECRET),
+                     &secret, error));
+    td_status status = write_key(public_path, 0644, name, public_tag, &public, error);
     if (status != TD_OK) {
         unlink(secret_path);
         return status;
     }
-    printf("%s " TD_PUBLIC_KEY_TAG "%s\n", name, public.text);
+    printf("%s %s%s\n", name, public_tag, public.text);
     fprintf(stderr, "Wrote %s, which must stay secret, and %s, which is to hand out.\n",
             secret_path, public_path);
     return TD_OK;
@@ -51,7 +56,7 @@ td_status td_keygen_command(td_command_line *line, td_error *error) {
     td_text_print(&public, "%s.pub", path);
     td_status status = secret.failed || public.failed
                            ? td_out_of_memory(error)
-                           : write_pair(name, secret.data, public.data, error);
+                           : write_pair(name, line->signing, secret.data, public.data, error);
     td_text_free(&secret);
     td_text_free(&public);
     return status;

@@ -129,21 +129,24 @@ static td_status load(const char *path, reader *read_bytes, td_module **out, td_
     return status;
 }
 
-static td_status check_output(td_command_line *line, td_error *error) {
+td_status td_check_output(td_command_line *line, td_error *error) {
     struct stat input, output;
     line->misused = true;
     if (!line->output)
         return td_fail(error, TD_INVALID_ARGUMENT, "-o is missing");
-    if (!stat(line->operands.items[0], &input) && !stat(line->output, &output) &&
-        S_ISREG(input.st_mode) && input.st_dev == output.st_dev && input.st_ino == output.st_ino)
-        return td_fail(error, TD_INVALID_ARGUMENT, "-o %s would overwrite the input", line->output);
+    for (size_t i = 0; i < line->operands.count; i++)
+        if (!stat(line->operands.items[i], &input) && !stat(line->output, &output) &&
+            S_ISREG(input.st_mode) && input.st_dev == output.st_dev &&
+            input.st_ino == output.st_ino)
+            return td_fail(error, TD_INVALID_ARGUMENT, "-o %s would overwrite the input",
+                           line->output);
     line->misused = false;
     return TD_OK;
 }
 
 td_status td_asm_command(td_command_line *line, td_error *error) {
     td_module *module;
-    TD_TRY(check_output(line, error));
+    TD_TRY(td_check_output(line, error));
     TD_TRY(load(line->operands.items[0], read_assembly, &module, error));
     td_status status = td_file_write(line->output, td_module_bytes(module), error);
     td_module_release(module);
@@ -154,7 +157,7 @@ td_status td_dis_command(td_command_line *line, td_error *error) {
     td_module *module;
     td_text text = {0};
     if (line->output)
-        TD_TRY(check_output(line, error));
+        TD_TRY(td_check_output(line, error));
     TD_TRY(load(line->operands.items[0], td_read_module, &module, error));
     td_status status = td_disassemble(module, &text, error);
     if (status == TD_OK && line->output)
@@ -172,11 +175,13 @@ td_status td_verify_command(td_command_line *line, td_error *error) {
     uint32_t count = td_module_function_count(module);
     printf("%s: ok, %u function%s, %zu bytes\n", line->operands.items[0], count,
            count == 1 ? "" : "s", td_module_bytes(module).size);
+    if (line->identity)
+        printf("identity %s\n", td_hash_spell(td_module_identity(module)).text);
     td_module_release(module);
     return TD_OK;
 }
 
 td_status td_import_command(td_command_line *line, td_error *error) {
-    TD_TRY(check_output(line, error));
+    TD_TRY(td_check_output(line, error));
     return import_model(line->operands.items[0], line->output, error);
 }

@@ -128,6 +128,21 @@ static td_status show_results(run *r, const td_item *value, td_error *error) {
     return TD_OK;
 }
 
+static void show_output(td_request *request) {
+    for (td_output entry; td_request_output(request, &entry);) {
+        FILE *out = entry.level ? stderr : stdout;
+        if (entry.level)
+            fputs(entry.level >= TD_OUTPUT_ERROR     ? "error: "
+                  : entry.level >= TD_OUTPUT_WARNING ? "warning: "
+                  : entry.level >= TD_OUTPUT_INFO    ? "info: "
+                                                     : "debug: ",
+                  out);
+        fwrite(entry.text, 1, entry.size, out);
+        fputs(entry.level ? "\n" : "", out);
+        fflush(out);
+    }
+}
+
 static td_status perform(run *r, td_error *error) {
     const td_command_line *line = r->line;
     const char *path = line->operands.items[0];
@@ -151,9 +166,12 @@ static td_status perform(run *r, td_error *error) {
     td_catch_interrupts(); /* a shared server must hear that nobody wants the call any more */
     TD_TRY(td_client_submit(r->module, r->function->name, r->arguments.items, r->arguments.count,
                             &options, &r->request, error));
-    while (!td_request_wait(r->request, INTERRUPT_POLL_SECONDS))
-        if (td_interrupt)
+    for (bool finished = false; !finished;) {
+        finished = td_request_wait(r->request, INTERRUPT_POLL_SECONDS);
+        show_output(r->request);
+        if (!finished && td_interrupt)
             return td_fail(error, TD_CANCELLED, "interrupted");
+    }
     const td_result *result;
     TD_TRY(td_request_result(r->request, &result, error));
     TD_TRY(show_results(r, &result->value, error));

@@ -27,6 +27,9 @@ struct td_request {
     /* Under the client's lock. */
     bool finished, answered, settled, listed;
     td_message reply;
+    TD_VECTOR(td_output) output;
+    size_t output_taken;
+    td_arena output_texts;
     void *tag;
     TAILQ_ENTRY(td_request) link; /* in `watched`, if listed */
 

@@ -231,6 +231,7 @@ td_status td_client_submit(const td_remote_module *module, const char *function,
     td_writer writer;
     TD_TRY(check_arguments(function, arguments, count, error));
     TD_TRY(start_on_module(module, "call", options, out, &writer, error));
+    td_put_bool(&writer, "output", true);
     td_put_text(&writer, "function", function);
     td_put_arguments(&writer, arguments, count);
     return td_request_send(out, &writer, error);

@@ -214,6 +214,19 @@ static td_status complete(td_client *client, td_message *reply, td_error *error)
     return TD_OK;
 }
 
+/* Output that there is no memory for is dropped. */
+static void keep_output(td_request *request, td_message *message) {
+    size_t count;
+    td_output *entries = td_get_output(message, &count);
+    for (size_t i = 0; request && i < count; i++) {
+        entries[i].text =
+            td_arena_copy(&request->output_texts, entries[i].text, entries[i].size, 1);
+        if (!entries[i].text || !td_vector_push(&request->output, entries[i]))
+            break;
+    }
+    td_message_free(message);
+}
+
 static void deliver(td_client *client, td_message *reply) {
     td_error error;
     td_status status = td_message_open(reply, &error);
@@ -238,6 +251,10 @@ static void deliver(td_client *client, td_message *reply) {
                  readable ? "ended the connection" : "sent a reply that cannot be read",
                  status == TD_OK ? "its reply has no id" : error.message);
         td_connection_end(client, reason);
+    }
+    if (readable && td_datum_find(&reply->header, "output")) {
+        keep_output(td_table_get(&client->pending, &reply->id, sizeof reply->id), reply);
+        return;
     }
     td_request *request = td_table_remove(&client->pending, &reply->id, sizeof reply->id);
     if (request) {
@@ -338,6 +355,19 @@ void *td_client_wait_any(td_client *client, double timeout) {
 
 /* ---- Results ---- */
 
+bool td_request_output(td_request *request, td_output *out) {
+    if (is_inherited(request))
+        return false;
+    pthread_mutex_lock(&request->client->lock);
+    if (request->output_taken == request->output.count)
+        await(request->client, request, 0);
+    bool any = request->output_taken < request->output.count;
+    if (any)
+        *out = request->output.items[request->output_taken++];
+    pthread_mutex_unlock(&request->client->lock);
+    return any;
+}
+
 td_status td_request_reply(td_request *request, td_error *error) {
     if (is_inherited(request))
         return td_fail(error, TD_CONNECTION_LOST,
@@ -424,6 +454,8 @@ void td_request_release(td_request *request) {
     for (size_t i = 0; i < request->elements.count; i++)
         td_elements_release(request->elements.items[i]);
     td_free(request->elements.items);
+    td_free(request->output.items);
+    td_arena_free(&request->output_texts);
     td_message_free(&request->reply);
     sem_destroy(&request->returned);
     pthread_mutex_destroy(&request->reading);

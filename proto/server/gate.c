@@ -42,8 +42,8 @@ static void answer(td_server *server, const field *fields) {
     server->counts.refused_connections += !allowed;
     pthread_mutex_unlock(&server->lock);
     if (!allowed)
-        td_log(&server->options, TD_LOG_WARNING, "refused the key " TD_PUBLIC_KEY_TAG "%s from %s",
-               identity, fields[ADDRESS].text);
+        td_log(&server->options, TD_LOG_WARNING, "refused the key %s%s from %s",
+               td_key_tag(TD_KEY_PUBLIC), identity, fields[ADDRESS].text);
 
     const char *texts[] = {allowed ? "200" : "400", allowed ? "OK" : "the key is not allowed",
                            allowed ? identity : "", ""};

@@ -41,7 +41,8 @@ struct td_job {
     td_client_limits limits; /* these two as they were when it arrived */
     unsigned rights;
     char identity[sizeof(td_key)];
-    size_t deposit; /* charged for its message while it waits */
+    uint64_t foreign; /* the functions that it may call */
+    size_t deposit;   /* charged for its message while it waits */
     td_request_options options;
     td_argument *arguments; /* the handle of an array in them is an index into `borrowed` */
     size_t argument_count;
@@ -51,6 +52,8 @@ struct td_job {
     uint32_t function;
     td_heap heap;
     td_task *task;
+    td_services services;
+    double output_sent; /* when some last was */
 
     td_span upload; /* a module's bytes */
     td_hash_text hash;

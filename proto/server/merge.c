@@ -194,7 +194,8 @@ static td_status run_whole(merger *m, td_error *error) {
                       .options = leader->options,
                       .argument_count = leader->argument_count,
                       .instance = td_instance_retain(leader->instance),
-                      .function = leader->function};
+                      .function = leader->function,
+                      .services = {{.room = 1}}};
     whole->arguments = td_arena_copy(&whole->message.arena, leader->arguments,
                                      leader->argument_count, sizeof *whole->arguments);
     if (!whole->arguments)
@@ -210,7 +211,9 @@ static td_status run_whole(merger *m, td_error *error) {
             return td_fail(error, TD_LIMIT_EXCEEDED, "the merged call is slow");
         TD_TRY(td_call_advance(whole, &leader->stop, &finished, error));
     }
-    return TD_OK;
+    return whole->services.outbox.cut
+               ? td_fail(error, TD_UNSUPPORTED, "each caller must have its own output")
+               : TD_OK;
 }
 
 /* Narrows a copy of the merged result to some rows. False if it is not all in rows. */

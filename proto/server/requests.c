@@ -133,6 +133,8 @@ static td_status call(td_job *job, td_writer *reply, td_error *error) {
     const char *hash = required_text(message, "module");
     const char *function = required_text(message, "function");
     job->options = td_get_options(message);
+    job->services.outbox.room =
+        td_get_bool(message, &message->header, "output") ? job->limits.output : 0;
     job->arguments = td_get_arguments(message, &job->argument_count);
     TD_TRY(td_message_finish(message, error));
     td_instance *instance;
@@ -362,6 +364,7 @@ static td_status dispatch(td_job *job, const td_peer *peer, td_writer *reply, td
     const td_user *user = job->session->user;
     job->limits = user->limits;
     job->rights = user->rights;
+    job->foreign = user->foreign;
     memcpy(job->identity, peer->identity, sizeof job->identity);
     reply->region = td_region_retain(job->session->region);
     reply->sends_parts = job->session->takes_parts;

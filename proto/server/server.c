@@ -95,6 +95,16 @@ static td_status start(td_server *server, td_error *error) {
     return options->state ? td_server_open_queue(server, error) : TD_OK;
 }
 
+static td_status read_trust(td_server *server, td_error *error) {
+    const td_server_options *options = &server->options;
+    server->trust.required = options->require_signature;
+    if (options->trusted_keys)
+        return td_trust_read(&server->trust, options->trusted_keys, error);
+    return options->require_signature
+               ? td_fail(error, TD_INVALID_ARGUMENT, "require_signature needs trusted_keys")
+               : TD_OK;
+}
+
 td_status td_server_create(const td_server_options *options, td_server **out, td_error *error) {
     *out = NULL;
     td_server *server = td_new(td_server, 1);
@@ -106,7 +116,11 @@ td_status td_server_create(const td_server_options *options, td_server **out, td
     pthread_mutex_init(&server->lock, NULL);
     pthread_cond_init(&server->listener_done, NULL);
     TAILQ_INIT(&server->turns);
-    td_status status = start(server, error);
+    td_status status = td_foreign_open(&server->options.foreign, &server->foreign, error);
+    if (status == TD_OK)
+        status = read_trust(server, error);
+    if (status == TD_OK)
+        status = start(server, error);
     if (status == TD_OK)
         *out = server;
     else
@@ -317,6 +331,8 @@ void td_server_destroy(td_server *server) {
     td_bell_close(&server->bell);
     td_bell_close(&server->listener_bell);
     td_users_free(&server->users);
+    td_foreign_close(server->foreign);
+    td_free(server->trust.keys.items);
     td_account_close(server->account);
     td_table_free(&server->grants);
     td_table_free(&server->routes);

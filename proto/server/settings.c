@@ -23,8 +23,11 @@ typedef struct setting {
 #define SERVER(field) #field, offsetof(td_server_options, field)
 static const setting server_settings[] = {
     {SERVER(listen), REPEATED},
+    {SERVER(foreign), REPEATED},
     {SERVER(key), PATH},
     {SERVER(allowed_keys), PATH},
+    {SERVER(trusted_keys), PATH},
+    {SERVER(require_signature), FLAG},
     {SERVER(state), PATH},
     {SERVER(retention), SECONDS, 0.1, 1e10},
     {SERVER(insecure), FLAG},
@@ -43,17 +46,12 @@ static const setting server_settings[] = {
 
 #define CLIENT(field) #field, offsetof(td_client_limits, field)
 static const setting client_settings[] = {
-    {CLIENT(memory), BYTES, 1, 0x1p62},
-    {CLIENT(connections), COUNT, 1, INT32_MAX},
-    {CLIENT(budget), COUNT, 1, 0x1p62},
-    {CLIENT(call_depth), COUNT, 1, INT32_MAX},
-    {CLIENT(call_memory), BYTES, 1, 0x1p62},
-    {CLIENT(pending_requests), COUNT, 1, INT32_MAX},
-    {CLIENT(arrays), COUNT, 1, INT32_MAX},
-    {CLIENT(message_size), BYTES, 1024, 0x1p62},
-    {CLIENT(disk), BYTES, 0, 0x1p62},
-    {CLIENT(timeout), SECONDS, 0, 1e9},
-    {0},
+    {CLIENT(memory), BYTES, 1, 0x1p62},      {CLIENT(connections), COUNT, 1, INT32_MAX},
+    {CLIENT(budget), COUNT, 1, 0x1p62},      {CLIENT(call_depth), COUNT, 1, INT32_MAX},
+    {CLIENT(call_memory), BYTES, 1, 0x1p62}, {CLIENT(pending_requests), COUNT, 1, INT32_MAX},
+    {CLIENT(arrays), COUNT, 1, INT32_MAX},   {CLIENT(message_size), BYTES, 1024, 0x1p62},
+    {CLIENT(disk), BYTES, 0, 0x1p62},        {CLIENT(output), BYTES, 1, 32 << 20},
+    {CLIENT(timeout), SECONDS, 0, 1e9},      {0},
 };
 
 td_server_options td_server_defaults(void) {
@@ -68,6 +66,7 @@ td_server_options td_server_defaults(void) {
                                .limits = {.connections = 1024,
                                           .budget = 1000000000000000,
                                           .call_depth = 10000,
+                                          .output = 16 << 20,
                                           .call_memory = 1 << 30,
                                           .pending_requests = 1 << 17,
                                           .arrays = 1 << 20,
@@ -77,6 +76,7 @@ td_server_options td_server_defaults(void) {
 
 void td_server_options_free(td_server_options *options) {
     td_free(options->listen.items);
+    td_free(options->foreign.items);
     td_arena_free(&options->arena);
 }
 

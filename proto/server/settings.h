@@ -15,17 +15,20 @@ typedef struct td_client_limits {
     uint64_t call_memory; /* for a call's strings, lists and frames */
     uint64_t pending_requests, arrays;
     uint64_t message_size;
-    uint64_t disk;  /* for all of a user's jobs */
-    double timeout; /* of one request; 0 for none */
+    uint64_t output; /* that one call prints and logs */
+    uint64_t disk;   /* for all of a user's jobs */
+    double timeout;  /* of one request; 0 for none */
 } td_client_limits;
 
 typedef TD_VECTOR(const char *) td_words;
 
 typedef struct td_server_options {
-    td_words listen;
+    td_words listen, foreign;
     const char *key, *allowed_keys; /* paths */
     bool insecure;                  /* allows TCP without keys */
-    const char *metrics;            /* HOST:PORT */
+    const char *trusted_keys;       /* a path */
+    bool require_signature;
+    const char *metrics; /* HOST:PORT */
     td_log_level log_level;
     uint64_t threads;      /* of the cpu device; 0 is one for each core */
     uint64_t total_memory; /* 0 is three quarters of the machine's */

@@ -5,10 +5,12 @@
 #ifndef TD_SERVER_STATE_H
 #define TD_SERVER_STATE_H
 
+#include "proto/server/foreign.h"
 #include "proto/server/listen.h"
 #include "proto/server/log.h"
 #include "proto/server/order.h"
 #include "proto/server/server.h"
+#include "proto/server/signatures.h"
 #include "proto/server/users.h"
 #include "proto/wire/bell.h"
 #include "proto/wire/parts.h"
@@ -80,6 +82,8 @@ typedef struct td_peer {
 struct td_server {
     td_server_options options;
     td_engine *engine;
+    td_foreign_table *foreign;
+    td_trust trust; /* never changes, so it needs no lock */
     void *context, *socket;
     td_bell bell, listener_bell;
     TD_VECTOR(td_socket_file) files;

@@ -1,6 +1,7 @@
 /* The file of allowed keys, whose lines are `NAME KEY [RIGHT]... [LIMIT=VALUE]...`. */
 #include "proto/server/users.h"
 
+#include "proto/server/foreign.h"
 #include "proto/wire/keys.h"
 #include "runtime/base/lines.h"
 
@@ -42,7 +43,18 @@ static td_status add(reader *r, const char *identity, const char *name, td_user 
     return TD_OK;
 }
 
-static td_status grant(td_user *user, char *word, td_error *error) {
+static td_status grant_foreign(const reader *r, td_user *user, const char *name, td_error *error) {
+    uint64_t bit = td_foreign_bit(&r->options->foreign, name);
+    user->foreign |= bit;
+    return bit ? TD_OK
+               : td_fail(error, TD_INVALID_ARGUMENT,
+                         "the settings have no foreign function \"%.60s\"", name);
+}
+
+static td_status grant(const reader *r, td_user *user, char *word, td_error *error) {
+    static const char foreign[] = "foreign:";
+    if (!strncasecmp(word, foreign, strlen(foreign)))
+        return grant_foreign(r, user, word + strlen(foreign), error);
     char *equals = strchr(word, '=');
     if (equals) {
         *equals = 0;
@@ -52,10 +64,11 @@ static td_status grant(td_user *user, char *word, td_error *error) {
                      : !strcasecmp(word, "monitor") ? TD_RIGHT_MONITOR
                                                     : 0;
     if (!right)
-        return td_fail(error, TD_INVALID_ARGUMENT,
-                       "\"%.40s\" is neither a right (native, monitor) nor a limit such as "
-                       "memory=8GiB, which has no spaces",
-                       word);
+        return td_fail(
+            error, TD_INVALID_ARGUMENT,
+            "\"%.40s\" is neither a right (native, monitor, foreign:NAME) nor a limit such as "
+            "memory=8GiB, which has no spaces",
+            word);
     user->rights |= right;
     return TD_OK;
 }
@@ -71,7 +84,7 @@ static td_status read_line(char *line, void *context, td_error *error) {
     TD_TRY(td_key_parse(spelt, TD_KEY_PUBLIC, &key, error));
     TD_TRY(add(context, key.text, name, &user, error));
     for (char *word; (word = td_next_word(&line));)
-        TD_TRY(grant(user, word, error));
+        TD_TRY(grant(context, user, word, error));
     return TD_OK;
 }
 
@@ -79,6 +92,7 @@ static td_status read_all(reader *r, td_error *error) {
     td_user *user;
     TD_TRY(add(r, TD_OWNER, TD_OWNER, &user, error));
     user->rights = ~0U;
+    user->foreign = UINT64_MAX;
     if (r->options->insecure)
         TD_TRY(add(r, TD_ANONYMOUS, TD_ANONYMOUS, &user, error));
     const char *path = r->options->allowed_keys;

@@ -16,6 +16,7 @@ typedef struct td_user {
     char name[65];
     bool allowed; /* false once its key has left the file */
     unsigned rights;
+    uint64_t foreign; /* the set of foreign functions that it may call */
     td_client_limits limits;
     td_account *account; /* that a key's sessions share; NULL for the others, which have one each */
     size_t session_count;

@@ -46,7 +46,9 @@ bool td_call_attempt(td_job *job, const td_module *module) {
         (strcmp(device, "auto") != 0 && strcmp(device, "cpu") != 0))
         return false;
     job->heap.limit = TD_MIN(ATTEMPT_BYTES, job->limits.call_memory);
+    td_services services = {{.room = 1}}; /* only to notice output */
     td_call_options options = {.heap = &job->heap,
+                               .services = &services,
                                .budget = TD_MIN(ATTEMPT_UNITS, job->options.budget),
                                .max_depth = (uint32_t)job->limits.call_depth};
     double start = td_now();
@@ -59,7 +61,8 @@ bool td_call_attempt(td_job *job, const td_module *module) {
         td_call_create(module, job->function, arguments, &options, &call, &ignored) == TD_OK &&
         td_call_run(call, ATTEMPT_UNITS, &finished, &result, &ignored) == TD_OK && finished;
     if (done) {
-        done = td_result_export(job, signature->returns, result, ATTEMPT_BYTES, &ignored) == TD_OK;
+        done = !services.outbox.cut &&
+               td_result_export(job, signature->returns, result, ATTEMPT_BYTES, &ignored) == TD_OK;
         td_value_release(signature->returns, result);
     }
     if (done) {
@@ -67,14 +70,22 @@ bool td_call_attempt(td_job *job, const td_module *module) {
         job->result.seconds = td_now() - start;
     }
     td_call_destroy(call);
+    td_outbox_clear(&services.outbox);
     if (done)
         td_result_write(job);
     return done;
 }
 
+static td_status call_foreign(void *context, td_foreign_call *call, td_error *error) {
+    const td_job *job = context;
+    return td_foreign_invoke(job->server->foreign, job->foreign, call, error);
+}
+
 static td_status start_task(td_job *job, const td_signature *signature, const td_stop *stop,
                             td_error *error) {
     job->heap.limit = job->limits.call_memory;
+    job->services.call_foreign = call_foreign;
+    job->services.context = job;
     td_value *arguments;
     TD_TRY(td_arguments_import(job, signature, &arguments, error));
     td_task_options options = {.device = job->options.device,
@@ -86,7 +97,8 @@ static td_status start_task(td_job *job, const td_signature *signature, const td
                                .budget = job->options.budget,
                                .max_depth = (uint32_t)job->limits.call_depth,
                                .heap = &job->heap,
-                               .stop = stop};
+                               .stop = stop,
+                               .services = &job->services};
     return td_task_create(job->instance, job->function, arguments, &options, &job->task, error);
 }
 
@@ -237,7 +249,8 @@ static td_status run_load(td_job *job, bool *finished, td_error *error) {
                        job->hash.text, claimed);
     }
     td_module *module;
-    TD_TRY(td_module_adopt(bytes, job->upload.size, &module, error));
+    TD_TRY(td_module_admit(bytes, job->upload.size, td_trust_inspect, &job->server->trust, &module,
+                           error));
     td_status status = td_instance_create(job->server->engine, module, &job->instance, error);
     td_account *account = td_account_switch(NULL);
     td_put_module(&job->reply, module, job->hash.text);

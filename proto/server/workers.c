@@ -16,7 +16,7 @@
 
 /* It takes this many sessions to occupy the usual workers, and the spare ones too. */
 enum { USUAL_SHARES = 4, MOST_SHARES = 256 };
-static const double STALL_SECONDS = 0.004, TRIM_SECONDS = 2;
+static const double STALL_SECONDS = 0.004, TRIM_SECONDS = 2, OUTPUT_SECONDS = 0.02;
 
 typedef struct td_worker {
     td_server *server;
@@ -182,6 +182,7 @@ void td_job_return_arrays(td_job *job) {
 void td_job_clear(td_job *job) {
     end_task(job);
     td_writer_free(&job->reply);
+    td_outbox_clear(&job->services.outbox);
     for (size_t i = 0; i < job->borrowed.count; i++)
         td_tensor_release(job->borrowed.items[i]->tensor);
     for (size_t i = 0; i < job->kept.count; i++)
@@ -234,6 +235,36 @@ void td_job_hand_back(td_job *job, bool finished) {
         unblock(job);
 }
 
+/* Without the lock: puts what the call has written into a message, unless one has only just gone.
+ */
+static bool pack_output(td_job *job, bool finished, td_writer *out) {
+    td_outbox *outbox = &job->services.outbox;
+    if (!outbox->entries.count || (!finished && td_now() < job->output_sent + OUTPUT_SECONDS))
+        return false;
+    job->output_sent = td_now();
+    const char *text = outbox->text.data;
+    for (size_t i = 0; i < outbox->entries.count; text += outbox->entries.items[i++].size)
+        outbox->entries.items[i].text = text ? text : "";
+    *out = td_writer_start(job->message.id);
+    td_put_output(out, outbox->entries.items, outbox->entries.count);
+    td_outbox_clear(outbox);
+    return true;
+}
+
+static td_status explain_lost_output(td_error *error) {
+    return td_fail(error, TD_LIMIT_EXCEEDED, "the client has no memory left for the call's output");
+}
+
+/* Output that cannot be sent fails a call that has not failed yet. */
+static td_status send_output(td_job *job, td_writer *output, td_status status, td_error *error) {
+    td_error ignored;
+    td_status sent = job->session->ended ? TD_OK
+                                         : td_server_send(job->server, &job->session->route, output,
+                                                          status ? &ignored : error);
+    td_writer_free(output);
+    return status ? status : sent;
+}
+
 static void run_next(td_server *server) {
     td_session *session = TAILQ_FIRST(&server->turns);
     td_job *job = TAILQ_FIRST(&session->ready);
@@ -263,9 +294,15 @@ static void run_next(td_server *server) {
     if (finished)
         end_task(job); /* it has its storages until then */
     td_account_switch(NULL);
+    td_writer output;
+    bool has_output = pack_output(job, finished, &output);
     double seconds = td_now() - start;
 
     pthread_mutex_lock(&server->lock);
+    if (has_output && (status = send_output(job, &output, status, &error)) != TD_OK && !finished) {
+        status = TD_OK;
+        td_job_cancel(job, explain_lost_output);
+    }
     server->counts.work_seconds += seconds;
     session->running--;
     if (finished) {

@@ -11,18 +11,26 @@
 static const struct {
     const char *name, *tag, *file;
 } kinds[] = {
-    [TD_KEY_PUBLIC] = {"public", TD_PUBLIC_KEY_TAG, "NAME.pub"},
-    [TD_KEY_SECRET] = {"secret", TD_SECRET_KEY_TAG, "NAME.key"},
+    [TD_KEY_PUBLIC] = {"public", "curve:", "NAME.pub"},
+    [TD_KEY_SECRET] = {"secret", "curve-secret:", "NAME.key"},
+    [TD_KEY_SIGNER] = {"public signing", "ed25519:", "NAME.pub, from `tensord keygen --signing`"},
+    [TD_KEY_SIGNING] = {"secret signing",
+                        "ed25519-secret:", "NAME.key, from `tensord keygen --signing`"},
 };
+
+const char *td_key_tag(td_key_kind kind) {
+    return kinds[kind].tag;
+}
 
 static bool has_tag(const char *word, td_key_kind kind) {
     return !strncasecmp(word, kinds[kind].tag, strlen(kinds[kind].tag));
 }
 
 td_status td_key_parse(const char *word, td_key_kind kind, td_key *out, td_error *error) {
-    if (has_tag(word, !kind))
-        return td_fail(error, TD_INVALID_ARGUMENT, "this is a %s key; the %s one is in %s",
-                       kinds[!kind].name, kinds[kind].name, kinds[kind].file);
+    for (td_key_kind other = 0; other < TD_COUNT_OF(kinds); other++)
+        if (other != kind && has_tag(word, other))
+            return td_fail(error, TD_INVALID_ARGUMENT, "this is a %s key; the %s one is in %s",
+                           kinds[other].name, kinds[kind].name, kinds[kind].file);
     word += has_tag(word, kind) ? strlen(kinds[kind].tag) : 0;
     uint8_t bytes[32];
     if (strlen(word) != sizeof out->text - 1 || !zmq_z85_decode(bytes, word))
@@ -56,7 +64,8 @@ td_status td_key_read(const char *given, td_key_kind kind, td_key *out, td_error
     char line[256];
     snprintf(line, sizeof line, "%.*s", (int)strcspn(given, "\r\n"), given);
     td_status status = read_line(line, &wanted, error);
-    if (status != TD_OK && !strstr(given, "curve") && strlen(given) != sizeof out->text - 1)
+    if (status != TD_OK && !strstr(given, "curve") && !strstr(given, "ed25519") &&
+        strlen(given) != sizeof out->text - 1)
         return td_fail(error, TD_INVALID_ARGUMENT, "the %s key's file %s does not exist",
                        kinds[kind].name, given);
     return status;

@@ -1,13 +1,18 @@
-/* CURVE keys as people hold them: in Z85 after a tag that names their kind and format. */
+/* Keys as people hold them: in Z85 after a tag that names their kind and format. */
 #ifndef TD_WIRE_KEYS_H
 #define TD_WIRE_KEYS_H
 
 #include "runtime/base/error.h"
 
-#define TD_PUBLIC_KEY_TAG "curve:"
-#define TD_SECRET_KEY_TAG "curve-secret:"
+/* The last two are the public and the secret key for signing modules. */
+typedef enum td_key_kind {
+    TD_KEY_PUBLIC,
+    TD_KEY_SECRET,
+    TD_KEY_SIGNER,
+    TD_KEY_SIGNING
+} td_key_kind;
 
-typedef enum td_key_kind { TD_KEY_PUBLIC, TD_KEY_SECRET } td_key_kind;
+const char *td_key_tag(td_key_kind kind);
 
 /* In Z85, as ZeroMQ's socket options take it. */
 typedef struct td_key {

@@ -348,6 +348,30 @@ bool td_get_offer(td_message *message, td_region_offer *out) {
     return out->slots > 0;
 }
 
+void td_put_output(td_writer *writer, const td_output *entries, size_t count) {
+    td_put_array(writer, "output", count);
+    for (size_t i = 0; i < count; i++) {
+        td_put_array(writer, NULL, 2);
+        td_put_int(writer, NULL, entries[i].level);
+        td_put_str(writer, NULL, entries[i].text, entries[i].size);
+    }
+}
+
+td_output *td_get_output(td_message *message, size_t *count) {
+    const td_datum *list = td_get(message, &message->header, "output", TD_DATUM_ARRAY);
+    td_output *entries = list ? td_message_allocate(message, list->size, sizeof *entries) : NULL;
+    *count = 0;
+    for (size_t i = 0; entries && i < list->size; i++) {
+        const td_datum *pair = list->items[i].kind == TD_DATUM_ARRAY && list->items[i].size >= 2
+                                   ? list->items[i].items
+                                   : NULL;
+        if (pair && pair[0].kind == TD_DATUM_INT && (uint64_t)pair[0].integer <= TD_OUTPUT_MOST &&
+            pair[1].kind == TD_DATUM_STR)
+            entries[(*count)++] = (td_output){(int)pair[0].integer, pair[1].data, pair[1].size};
+    }
+    return entries;
+}
+
 void td_put_error(td_writer *writer, const td_error *error) {
     size_t header = td_put_open(writer, "error");
     td_put_text(writer, "status", td_status_name(error->status));

@@ -39,6 +39,10 @@ td_result td_get_result(td_message *message);
 void td_put_offer(td_writer *writer, const td_region_offer *offer);
 bool td_get_offer(td_message *message, td_region_offer *out);
 
+/* Entries that are malformed are left out. */
+void td_put_output(td_writer *writer, const td_output *entries, size_t count);
+td_output *td_get_output(td_message *message, size_t *count);
+
 void td_put_error(td_writer *writer, const td_error *error);
 
 /* TD_OK if the message is no error. */

@@ -209,6 +209,21 @@ static PyObject *describe_events(const td_result *result) {
     return rows;
 }
 
+/* Shows `entry` and those after it. */
+static bool show_output(td_request *request, td_output entry) {
+    PyObject *output = PyImport_ImportModule("tensord._output");
+    bool good = output != NULL;
+    for (bool more = good; more;) {
+        PyObject *shown = PyObject_CallMethod(output, "show", "is#", entry.level, entry.text,
+                                              (Py_ssize_t)entry.size);
+        good = shown != NULL;
+        Py_XDECREF(shown);
+        TD_WITHOUT_GIL(more = good && td_request_output(request, &entry));
+    }
+    Py_XDECREF(output);
+    return good;
+}
+
 static PyObject *finish(PyObject *Py_UNUSED(self), PyObject *arguments) {
     td_request *request;
     PyObject *maker;
@@ -217,12 +232,14 @@ static PyObject *finish(PyObject *Py_UNUSED(self), PyObject *arguments) {
     const td_result *result = NULL;
     td_error error;
     td_status status = TD_OK;
-    for (bool finished = false;;) {
+    for (bool finished = false, wrote; !finished;) {
+        td_output entry;
         TD_WITHOUT_GIL(finished = td_request_wait(request, SIGNAL_SECONDS);
-                       status = finished ? td_request_result(request, &result, &error) : TD_OK);
-        if (finished)
-            break;
-        if (PyErr_CheckSignals() < 0) {
+                       wrote = td_request_output(request, &entry);
+                       status = finished && !wrote ? td_request_result(request, &result, &error)
+                                                   : TD_OK);
+        finished &= !wrote;
+        if ((wrote && !show_output(request, entry)) || (!finished && PyErr_CheckSignals() < 0)) {
             td_request_cancel(request);
             return NULL;
         }

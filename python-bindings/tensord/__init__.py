@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from tensord.compiler.decorators import function as function
     from tensord.compiler.decorators import kernel as kernel
     from tensord.compiler.export import compile as compile
+    from tensord.compiler.foreign import foreign as foreign
     from tensord.compiler.hints import Tensor as Tensor
     from tensord.gpu import *  # noqa: F403
 
@@ -55,6 +56,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Tensor": "tensord.compiler.hints",
     "compile": "tensord.compiler.export",
+    "foreign": "tensord.compiler.foreign",
     "function": "tensord.compiler.decorators",
     "kernel": "tensord.compiler.decorators",
     "load": "tensord._files",

@@ -31,7 +31,7 @@ def _read_file(path: str) -> bytes:
     suffix = os.path.splitext(path)[1].lower()
     with open(path, "rb") as file:
         if suffix == ".onnx" or (
-            suffix not in (".vbc", ".vasm") and file.peek()[:1] == _ONNX_START
+            suffix not in (".vbc", ".vbca", ".vasm") and file.peek()[:1] == _ONNX_START
         ):
             return _import_onnx(path)  # By path, as its weights may be in files beside it.
         content = file.read()

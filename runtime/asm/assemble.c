@@ -136,6 +136,21 @@ static td_status end_function(td_parser *parser) {
     return td_parser_need(parser, function->registers && function->instructions);
 }
 
+static td_status declare_import(td_parser *parser) {
+    TD_TRY(declare_function(parser, (td_signature){.imported = true}));
+    if (!strchr(parser->functions.items[parser->functions.count - 1].signature.name, '.'))
+        return td_syntax_error(&parser->lexer, "an import's name is MODULE.FUNCTION");
+    return TD_OK;
+}
+
+/* Its body is never run, but makes it a function like any other until it is linked. */
+static td_status define_import(td_parser *parser) {
+    TD_TRY(begin_function(parser));
+    td_instruction body = {td_opcode_describe(TD_OP_UNREACHABLE), .file = ""};
+    TD_TRY(td_parser_need(parser, td_vector_push(&parser->instructions, body)));
+    return end_function(parser);
+}
+
 static td_status parse_registers(td_parser *parser) {
     size_t end = parser->registers.count;
     do {
@@ -181,6 +196,7 @@ static const struct directive {
     {".global", {td_declare_global, td_define_global}},
     {".kernel", {declare_kernel, begin_with_precision}},
     {".device", {declare_device, begin_with_precision}},
+    {".import", {declare_import, define_import}},
     {".end", {NULL, end_function}, true},
     {".module", {parse_module}},
     {".meta", {parse_meta}},

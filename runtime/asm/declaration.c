@@ -60,16 +60,17 @@ static td_status parse_element_type(td_lexer *lexer, td_dtype *out) {
     return TD_OK;
 }
 
-static td_status parse_array_type(td_parser *parser, const td_type **out) {
+static td_status parse_array_type(td_parser *parser, bool vector, const td_type **out) {
     td_lexer *lexer = &parser->lexer;
     td_dtype dtype;
     int64_t rank;
     TD_TRY(td_lexer_expect(lexer, "<"));
     TD_TRY(parse_element_type(lexer, &dtype));
     TD_TRY(td_lexer_expect(lexer, ","));
-    TD_TRY(td_parse_integer(parser, 0, TD_MAX_RANK, &rank));
+    TD_TRY(td_parse_integer(parser, 0, vector ? TD_VECTOR_BYTES : TD_MAX_RANK, &rank));
     TD_TRY(td_lexer_expect(lexer, ">"));
-    return td_array_type_intern(&parser->module, dtype, (int)rank, out, lexer->error);
+    return (vector ? td_vector_type_intern : td_array_type_intern)(&parser->module, dtype,
+                                                                   (int)rank, out, lexer->error);
 }
 
 static td_status parse_nested_type(td_parser *parser, int depth, const td_type **out);
@@ -117,8 +118,8 @@ static td_status parse_nested_type(td_parser *parser, int depth, const td_type *
         kind++;
     if (!td_kind_name(kind))
         return td_unexpected(lexer, "a type");
-    if (kind == TD_KIND_ARRAY)
-        return parse_array_type(parser, out);
+    if (td_kind_has_dtype(kind))
+        return parse_array_type(parser, kind == TD_KIND_VECTOR, out);
     size_t first = parser->fields.count;
     if (td_kind_arity(kind))
         TD_TRY(parse_items(parser, kind, depth));

@@ -275,7 +275,9 @@ static void print_instruction(const printer *p, uint32_t index) {
 static void print_function(const printer *p) {
     const td_function *function = p->function;
     const td_signature *signature = &function->signature;
-    if (signature->generates)
+    if (signature->imported)
+        put(p->out, "\n.import ");
+    else if (signature->generates)
         put(p->out, "\n.generator ");
     else if (signature->kind == TD_FUNCTION_ORDINARY)
         put(p->out, signature->exported ? "\n.func " : "\n.private ");
@@ -290,6 +292,8 @@ static void print_function(const printer *p) {
         print_parameters(p->out, signature->results, signature->result_count, true);
     }
     put(p->out, "\n");
+    if (signature->imported)
+        return;
     print_registers(p);
     for (uint32_t b = 0; b < function->block_count && !p->out->failed; b++) {
         const td_basic_block *block = &function->blocks[b];

@@ -13,7 +13,30 @@ static const char introduction[] =
     "Units are the exec units that an instruction costs. It costs one more for each register in a\n"
     "list of operands, and for each item or 8 bytes of text that it copies or compares. A return\n"
     "costs one more for each of the function's registers that can hold an object. The\n"
-    "scheduler adds the cost of tensor work.\n";
+    "scheduler adds the cost of tensor work. Text that is worked on character by character costs up\n"
+    "to 4 a byte, and 24 more for each character that is normalised or, beyond ASCII, changes case.\n"
+    "Output costs 1 a byte, and SIMD up to 2 a lane.\n";
+
+static const char families[] =
+    "\n## Families\n\n"
+    "These opcodes of VBC are followed by a sub-op, and are listed above by their members' "
+    "names.\n\n"
+    "| Hex | Name | Holds |\n|---|---|---|\n"
+    "| 1F | `Extended` | What fits no other. `1F 00` is read as `Nop`, and never written |\n"
+    "| 29 | `MathExtended` | Maths |\n"
+    "| 2A | `SimdExtended` | SIMD, under VBC's names with `Simd` before them |\n"
+    "| 2B | `CharExtended` | Characters |\n"
+    "| 4F | `CmpExtended` | Comparison |\n"
+    "| 78 | `CbgrExtended` | References and slices |\n"
+    "| 79 | `TextExtended` | Text. `StrBytes` is VBC's `AsBytes` |\n"
+    "| BC | `FfiExtended` | `FfiCall` |\n"
+    "| BD | `ArithExtended` | Arithmetic |\n"
+    "| BE | `LogExtended` | Output |\n"
+    "| BF | `MemExtended` | Memory |\n"
+    "| DE | `CubicalExtended` | Cubical |\n"
+    "| F8 | `GpuExtended` | GPU and kernels |\n"
+    "| FC | `TensorExtended` | Tensors |\n"
+    "| FD | `MlExtended` | Nothing: networks are among the tensor instructions |\n";
 
 static const char *describe_letter(char letter) {
     static const char *const descriptions[128] = {
@@ -118,6 +141,7 @@ void td_opcode_reference(td_text *out) {
         else
             print_opcode(out, td_opcode_describe(rows[i].opcode));
     }
+    td_text_print(out, "%s", families);
     print_operations(out);
     td_text_print(out, "\n## Reductions\n\n| Hex | Name |\n|---|---|\n");
     for (unsigned number = 0; number < TD_REDUCTION_COUNT; number++)

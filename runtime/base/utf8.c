@@ -58,14 +58,19 @@ uint32_t td_utf8_take(const char **text) {
     return code;
 }
 
-void td_utf8_append(td_text *out, uint32_t code_point) {
+size_t td_utf8_encode(uint32_t code_point, char out[TD_UTF8_MOST_BYTES]) {
     static const uint8_t lead[] = {0, 0xC0, 0xE0, 0xF0};
     int more = (code_point >= 0x80) + (code_point >= 0x800) + (code_point >= 0x10000);
-    uint8_t bytes[4];
+    uint8_t *bytes = (uint8_t *)out;
     for (int i = more; i > 0; i--, code_point >>= 6)
         bytes[i] = 0x80 | (code_point & 0x3F);
     bytes[0] = (uint8_t)(lead[more] | code_point);
-    td_text_append(out, bytes, (size_t)more + 1);
+    return (size_t)more + 1;
+}
+
+void td_utf8_append(td_text *out, uint32_t code_point) {
+    char bytes[TD_UTF8_MOST_BYTES];
+    td_text_append(out, bytes, td_utf8_encode(code_point, bytes));
 }
 
 bool td_utf8_from_utf16(td_bytes bytes, td_text *out) {

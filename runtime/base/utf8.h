@@ -20,6 +20,11 @@ size_t td_utf8_skip(const char *text, size_t size, size_t count);
 /* The code point at *text, in valid text. Moves *text past it. */
 uint32_t td_utf8_take(const char **text);
 
+enum { TD_UTF8_MOST_BYTES = 4 };
+
+/* Returns the number of bytes. */
+size_t td_utf8_encode(uint32_t code_point, char out[TD_UTF8_MOST_BYTES]);
+
 void td_utf8_append(td_text *out, uint32_t code_point);
 
 /* If `bytes` are UTF-16 with a byte-order mark, as Windows saves "Unicode", appends them as UTF-8

@@ -19,6 +19,7 @@ enum {
     TD_WRITES_TENSOR = 4,  /* changes the elements of an existing tensor */
     TD_KERNEL_ONLY = 8,    /* for .kernel and .device functions */
     TD_NOT_IN_KERNEL = 16, /* whatever its operands' types */
+    TD_FORBIDDEN = 32,     /* known only so that the verifier can refuse it by name */
     TD_OBJECTS = 256,      /* typed by objects.c and run by td_execute_object; not in kernels */
     TD_CONCURRENT = 512,   /* works on the call's tasks, or may let another one run */
 };

@@ -47,4 +47,8 @@ void td_check_concurrent(const checker *c);
 /* The operands after the function's are its arguments, but for the first `skipped` ones. */
 bool td_check_arguments(const checker *c, uint32_t function, uint32_t skipped);
 
+/* Those for the families of runtime/vm/families.h. The first passes SIMD on to the second. */
+void td_check_families(const checker *c);
+void td_check_vectors(const checker *c);
+
 #endif

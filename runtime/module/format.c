@@ -20,6 +20,25 @@ td_status td_module_dependency_hash(const td_module *module, td_hash *out, td_er
     return TD_OK;
 }
 
+td_hash td_module_identity(const td_module *module) {
+    td_module_header header;
+    memcpy(&header, module->bytes.data, sizeof header);
+    td_hash chain[2] = {
+        td_blake3(module->bytes.data + module->bytes.size - header.data_size, header.data_size)};
+    td_error unused; /* the tables have been read before */
+    td_reader in = {module->tables.data, module->tables.data + module->tables.size, &unused};
+    while (td_reader_left(&in)) {
+        const uint8_t *start = in.at;
+        uint64_t id = td_read_varint(&in, "");
+        td_read_sized(&in, "");
+        if (id == TD_SECTION_CERTIFICATES)
+            continue;
+        chain[1] = td_blake3(start, (size_t)(in.at - start));
+        chain[0] = td_blake3(chain, sizeof chain);
+    }
+    return chain[0];
+}
+
 td_bytes td_read_bytes(td_reader *reader, uint64_t size, const char *field) {
     if (size > td_reader_left(reader)) {
         td_reader_fail(reader, "%s is cut short", field);

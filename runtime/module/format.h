@@ -14,6 +14,8 @@ enum { TD_MODULE_COMPRESSED = 1 };
 enum { TD_FLAG_EXPORTED = 1, TD_FLAG_KERNEL = 2, TD_FLAG_DEVICE = 4, TD_FLAG_FLOAT64 = 8 };
 enum { TD_FLAG_GENERATOR = 16 }; /* with no other */
 
+enum { TD_FLAG_IMPORTED = 64 }; /* with no other */
+
 /* A register's first byte is below TD_WIDE_REGISTER, or has that bit and the top six of 14. */
 enum { TD_WIDE_REGISTER = 0x80, TD_CONSTANT_MARK = 0xC0 };
 

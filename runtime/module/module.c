@@ -1,6 +1,6 @@
 /* Loading a module, and what its users may ask of it. */
 #include "runtime/base/file.h"
-#include "runtime/module/format.h"
+#include "runtime/module/archive.h"
 #include "runtime/module/verifier.h"
 #include "runtime/vm/routine.h"
 
@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 /* Compression and compact code let a small file stand for large tables. They may take this much. */
-static size_t decoded_limit(size_t stored) {
+size_t td_decoded_limit(size_t stored) {
     return TD_MIN(((size_t)128 << 20) + 128 * stored, (size_t)2 << 30);
 }
 
@@ -53,7 +53,7 @@ static td_status open_module(td_bytes bytes, bool mapped, td_module **out, td_er
     atomic_init(&module->references, 1);
     module->bytes = bytes;
     module->mapped = mapped;
-    module->arena.limit = decoded_limit(bytes.size);
+    module->arena.limit = td_decoded_limit(bytes.size);
     td_status status = prepare(module, error);
     if (status && module->arena.over_limit)
         status = only_defect(td_fail(error, TD_VERIFY_ERROR,
@@ -66,19 +66,86 @@ static td_status open_module(td_bytes bytes, bool mapped, td_module **out, td_er
     return status;
 }
 
-td_status td_module_adopt(void *bytes, size_t size, td_module **out, td_error *error) {
-    return open_module((td_bytes){bytes, size}, false, out, error);
-}
-
-td_status td_module_load(td_bytes bytes, td_module **out, td_error *error) {
-    *out = NULL;
+static td_status copy_bytes(td_bytes bytes, td_bytes *out, td_error *error) {
     TD_TRY(check_size(bytes.size, error));
     void *copy = td_allocate_aligned(bytes.size);
     if (!copy)
         return td_out_of_memory(error);
     if (bytes.size)
         memcpy(copy, bytes.data, bytes.size);
-    return td_module_adopt(copy, bytes.size, out, error);
+    *out = (td_bytes){copy, bytes.size};
+    return TD_OK;
+}
+
+td_status td_member_load(td_bytes bytes, td_module **out, td_error *error) {
+    *out = NULL;
+    TD_TRY(copy_bytes(bytes, &bytes, error));
+    return open_module(bytes, false, out, error);
+}
+
+/* Takes over `bytes`, even on failure. `inspect` may be NULL. */
+static td_status open_archive(td_bytes bytes, bool mapped, td_module_inspector *inspect,
+                              void *context, td_module **out, td_error *error) {
+    td_archive archive = {0};
+    td_text linked = {0};
+    td_status status = td_archive_read(&archive, bytes, error);
+    free_bytes(bytes, mapped);
+    for (size_t i = 0; inspect && i < archive.members.count && !status; i++) {
+        const td_member *member = &archive.members.items[i];
+        if ((status = inspect(member->module, context, error)))
+            td_error_prepend(error, "%.*s: ", td_name_clip(member->name), member->name);
+    }
+    if (!status)
+        status = td_archive_link(&archive, &linked, error);
+    td_archive_free(&archive);
+    *out = NULL;
+    if (!status)
+        status = td_member_load(td_text_bytes(&linked), out, error);
+    td_text_free(&linked);
+    return status;
+}
+
+static td_status open_either(td_bytes bytes, bool mapped, td_module **out, td_error *error) {
+    return td_is_archive(bytes) ? open_archive(bytes, mapped, NULL, NULL, out, error)
+                                : open_module(bytes, mapped, out, error);
+}
+
+td_status td_module_adopt(void *bytes, size_t size, td_module **out, td_error *error) {
+    return open_either((td_bytes){bytes, size}, false, out, error);
+}
+
+static td_status refuse_imports(const td_module *module, td_error *error) {
+    for (uint32_t f = 0; f < module->function_count; f++) {
+        const td_signature *signature = &module->functions[f].signature;
+        if (signature->imported)
+            return td_fail(
+                error, TD_VERIFY_ERROR,
+                "the module imports %.*s: load it in an archive, which `tensord pack` makes",
+                td_name_clip(signature->name), signature->name);
+    }
+    return TD_OK;
+}
+
+td_status td_module_admit(void *bytes, size_t size, td_module_inspector *inspect, void *context,
+                          td_module **out, td_error *error) {
+    td_bytes given = {bytes, size};
+    if (td_is_archive(given))
+        return open_archive(given, false, inspect, context, out, error);
+    TD_TRY(open_module(given, false, out, error));
+    td_status status = refuse_imports(*out, error);
+    if (!status)
+        status = inspect(*out, context, error);
+    if (status) {
+        td_module_release(*out);
+        *out = NULL;
+    }
+    return status;
+}
+
+td_status td_module_load(td_bytes bytes, td_module **out, td_error *error) {
+    *out = NULL;
+    TD_TRY(copy_bytes(bytes, &bytes, error));
+    return open_either(bytes, false, out, error);
 }
 
 td_status td_module_map(const char *path, td_module **out, td_error *error) {
@@ -99,7 +166,7 @@ td_status td_module_map(const char *path, td_module **out, td_error *error) {
                      : mmap(NULL, (size_t)facts.st_size, PROT_READ, MAP_PRIVATE, file, 0);
     td_status status = data == MAP_FAILED
                            ? td_file_fail("read", path, error)
-                           : open_module((td_bytes){data, (size_t)facts.st_size}, true, out, error);
+                           : open_either((td_bytes){data, (size_t)facts.st_size}, true, out, error);
     if (file >= 0)
         close(file);
     return status;

@@ -31,6 +31,7 @@ typedef enum td_kind {
     TD_KIND_FUTURE,
     TD_KIND_NURSERY,
     TD_KIND_CHANNEL,
+    TD_KIND_VECTOR, /* for SIMD: `rank` lanes of `dtype` */
 } td_kind;
 
 /* Within a module, equal types are the same pointer. Types nest at most 64 deep, not counting
@@ -78,6 +79,7 @@ typedef struct td_signature {
     const td_type *returns; /* unit, the only result's type, or a tuple of several results */
     bool writes_tensors;    /* it, or a function it calls, has a TD_WRITES_TENSOR instruction */
     bool generates;         /* GenCreate runs it, and `returns` is its only result's last item */
+    bool imported; /* it is named MODULE.FUNCTION, and stands for that until an archive is linked */
 } td_signature;
 
 /* Elements in C order, aligned to 64 bytes, that live as long as the module. */
@@ -97,13 +99,21 @@ typedef struct td_module td_module;
 
 #define TD_MAX_MODULE_BYTES ((size_t)1 << 30)
 
-/* Each of these verifies. On failure *out is NULL, and a TD_VERIFY_ERROR numbers the defects. */
+/* Each of these verifies. On failure *out is NULL, and a TD_VERIFY_ERROR numbers the defects.
+ * The bytes may be an archive's, whose modules are linked into one. */
 
 /* Copies `bytes`. */
 TD_MUST_USE td_status td_module_load(td_bytes bytes, td_module **out, td_error *error);
 
 /* Takes over memory from td_allocate_aligned, even on failure. */
 TD_MUST_USE td_status td_module_adopt(void *bytes, size_t size, td_module **out, td_error *error);
+
+/* Sees a verified module, or each of an archive's, and may refuse it. */
+typedef td_status td_module_inspector(const td_module *module, void *context, td_error *error);
+
+/* As td_module_adopt, for a module that is to run: it must import nothing. */
+TD_MUST_USE td_status td_module_admit(void *bytes, size_t size, td_module_inspector *inspect,
+                                      void *context, td_module **out, td_error *error);
 
 /* Maps the file, so that its tensors are not copied. The file must not change while it is mapped.
  */
@@ -114,7 +124,10 @@ td_module *td_module_retain(td_module *module);
 /* Accepts NULL. */
 void td_module_release(td_module *module);
 
-/* The module as it was given. */
+/* A hash of all but its certificates and its compression. Dependencies and signatures name this. */
+td_hash td_module_identity(const td_module *module);
+
+/* The module as it was given, or as it was linked. */
 td_bytes td_module_bytes(const td_module *module);
 
 const char *td_module_name(const td_module *module);

@@ -68,12 +68,13 @@ static void read_strings(loader *l) {
     td_table_free(&seen);
 }
 
-static void read_array_type(loader *l) {
+static void read_array_type(loader *l, bool vector) {
     td_dtype dtype = (td_dtype)td_read_bounded(&l->in, TD_DTYPE_COUNT - 1, "dtype");
-    int rank = (int)td_read_bounded(&l->in, TD_MAX_RANK, "rank");
+    int rank = (int)td_read_bounded(&l->in, vector ? TD_VECTOR_BYTES : TD_MAX_RANK,
+                                    vector ? "lane_count" : "rank");
     if (!l->in.status)
-        l->in.status =
-            td_array_type_intern(l->module, dtype, rank, &l->types[l->type_count], l->in.error);
+        l->in.status = (vector ? td_vector_type_intern : td_array_type_intern)(
+            l->module, dtype, rank, &l->types[l->type_count], l->in.error);
 }
 
 static void read_named_type(loader *l, td_kind kind) {
@@ -103,8 +104,8 @@ static void read_types(loader *l) {
         uint64_t kind = td_read_varint(&l->in, "a type's kind");
         if (!td_kind_name(kind))
             td_reader_fail(&l->in, "type %u has the unknown kind %" PRIu64, l->type_count, kind);
-        else if (kind == TD_KIND_ARRAY)
-            read_array_type(l);
+        else if (td_kind_has_dtype(kind))
+            read_array_type(l, kind == TD_KIND_VECTOR);
         else if (td_kind_arity((td_kind)kind) == TD_NAMED)
             read_named_type(l, (td_kind)kind);
         else
@@ -243,6 +244,10 @@ static void read_signature(loader *l, td_signature *signature) {
         signature->precision = flags & TD_FLAG_FLOAT64 ? TD_FLOAT64 : TD_FLOAT32;
     } else if (flags == TD_FLAG_GENERATOR) {
         signature->generates = true;
+    } else if (flags == TD_FLAG_IMPORTED) {
+        signature->imported = true;
+        if (!strchr(signature->name, '.'))
+            td_reader_fail(&l->in, "an import's name must be MODULE.FUNCTION");
     } else if (flags > TD_FLAG_EXPORTED) {
         td_reader_fail(&l->in, "function_flags has unknown or clashing bits: 0x%" PRIX64, flags);
     }
@@ -300,6 +305,14 @@ static void read_dependencies(loader *l) {
     }
 }
 
+/* Not among the strings, so that adding a certificate changes no other section. */
+static const char *read_own_name(loader *l, const char *field) {
+    td_bytes name = td_read_bytes(&l->in, td_read_bounded(&l->in, TD_MAX_NAME_BYTES, field), field);
+    if (!td_utf8_valid(name.data, name.size) || memchr(name.data, 0, name.size))
+        td_reader_fail(&l->in, "%s is not UTF-8 without zero bytes", field);
+    return obtained(l, td_arena_copy(&l->module->arena, name.data, name.size, 1));
+}
+
 static void read_certificates(loader *l) {
     td_module *module = l->module;
     module->certificates = read_table(l, TD_MAX_TABLE_ENTRIES, "certificate_count",
@@ -307,8 +320,8 @@ static void read_certificates(loader *l) {
     for (uint32_t i = 0; i < module->certificate_count; i++) {
         td_certificate *certificate = &module->certificates[i];
         td_read_fixed(&l->in, &certificate->obligation, sizeof(td_hash), "a certificate");
-        certificate->verifier = td_read_name(&l->in, module, "verifier_name");
-        certificate->signer = td_read_name(&l->in, module, "signer_name");
+        certificate->verifier = read_own_name(l, "verifier_name");
+        certificate->signer = read_own_name(l, "signer_name");
         certificate->proof = td_read_sized(&l->in, "a proof");
     }
 }

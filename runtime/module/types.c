@@ -28,6 +28,7 @@ static const struct {
     [TD_KIND_FUTURE] = {"future", 1},
     [TD_KIND_NURSERY] = {"nursery"},
     [TD_KIND_CHANNEL] = {"channel", 1},
+    [TD_KIND_VECTOR] = {"vector"},
 };
 
 const char *td_kind_name(uint64_t kind) {
@@ -40,7 +41,7 @@ int td_kind_arity(td_kind kind) {
 
 void td_type_spell(const td_type *type, td_text *out) {
     td_text_print(out, "%s", type->name ? type->name : td_kind_name(type->kind));
-    if (type->kind == TD_KIND_ARRAY)
+    if (td_kind_has_dtype(type->kind))
         td_text_print(out, "<%s, %d>", td_dtype_name(type->dtype), type->rank);
     if (type->name || !td_kind_arity(type->kind))
         return;
@@ -145,6 +146,17 @@ td_status td_array_type_intern(td_module *module, td_dtype dtype, int rank, cons
         return td_fail(error, TD_VERIFY_ERROR, "a kernel's array cannot hold %s",
                        td_dtype_name(dtype));
     return intern(module, (td_type){TD_KIND_ARRAY, .dtype = dtype, .rank = rank}, out, error);
+}
+
+td_status td_vector_type_intern(td_module *module, td_dtype dtype, int lanes, const td_type **out,
+                                td_error *error) {
+    if (!td_dtype_is(dtype, TD_CLASS_BITS) && dtype != TD_FLOAT32 && dtype != TD_FLOAT64)
+        return td_fail(error, TD_VERIFY_ERROR, "a vector cannot hold %s", td_dtype_name(dtype));
+    if (lanes < 2 || lanes & (lanes - 1) || (size_t)lanes * td_dtype_size(dtype) > TD_VECTOR_BYTES)
+        return td_fail(error, TD_VERIFY_ERROR,
+                       "a vector has 2, 4, 8, 16, 32 or 64 lanes, in at most %d bytes",
+                       TD_VECTOR_BYTES);
+    return intern(module, (td_type){TD_KIND_VECTOR, .dtype = dtype, .rank = lanes}, out, error);
 }
 
 static td_status check_identifier(const char *name, td_error *error) {

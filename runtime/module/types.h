@@ -28,6 +28,16 @@ TD_MUST_USE td_status td_type_intern(td_module *module, td_kind kind, const td_t
 TD_MUST_USE td_status td_array_type_intern(td_module *module, td_dtype dtype, int rank,
                                            const td_type **out, td_error *error);
 
+enum { TD_VECTOR_BYTES = 64 };
+
+/* Likewise for a vector. */
+TD_MUST_USE td_status td_vector_type_intern(td_module *module, td_dtype dtype, int lanes,
+                                            const td_type **out, td_error *error);
+
+static inline bool td_kind_has_dtype(uint64_t kind) {
+    return kind == TD_KIND_ARRAY || kind == TD_KIND_VECTOR;
+}
+
 /* A named type is declared first and defined later, so that types can refer to each other. What
  * these are given must last as long as the module. */
 TD_MUST_USE td_status td_type_declare(td_module *module, td_kind kind, const char *name,

@@ -236,6 +236,8 @@ void td_instruction_check(td_verifier *verifier, uint32_t index) {
         resolved &= c.instruction->operands[i].role != TD_ROLE_INVALID;
         check_letter(&c, i, &any);
     }
-    if (resolved)
-        check_meaning(&c, any);
+    if (!resolved)
+        return;
+    check_meaning(&c, any);
+    td_check_families(&c);
 }

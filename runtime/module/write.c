@@ -39,19 +39,22 @@ static void write_name(writer *w, td_text *out, const char *name) {
 }
 
 static uintptr_t type_index(writer *w, const td_type *type) {
-    uintptr_t index = (uintptr_t)td_table_get(&w->types.numbers, &type, sizeof type);
+    /* By name if it has one, so that linked modules share it. An address has a zero byte. */
+    const void *key = type->name ? (const void *)type->name : &type;
+    size_t size = type->name ? strlen(type->name) : sizeof type;
+    uintptr_t index = (uintptr_t)td_table_get(&w->types.numbers, key, size);
     if (index || w->types.entries.failed)
         return index - 1;
     for (uint32_t i = 0; !type->name && i < type->count; i++)
         type_index(w, type->items[i]);
-    number(&w->types, &type, sizeof type, &index);
+    number(&w->types, key, size, &index);
     td_write_varint(&w->types.entries, type->kind);
     if (type->name) {
         write_name(w, &w->types.entries, type->name);
         w->types.entries.failed |= !td_vector_push(&w->named, type);
         return index;
     }
-    if (type->kind == TD_KIND_ARRAY) {
+    if (td_kind_has_dtype(type->kind)) {
         td_write_varint(&w->types.entries, type->dtype);
         td_write_varint(&w->types.entries, (uint64_t)type->rank);
     }
@@ -135,6 +138,8 @@ static void nest(td_text *out, td_text *part) {
 }
 
 static unsigned function_flags(const td_signature *signature) {
+    if (signature->imported)
+        return TD_FLAG_IMPORTED;
     if (signature->generates)
         return TD_FLAG_GENERATOR;
     if (signature->kind == TD_FUNCTION_ORDINARY)
@@ -189,8 +194,10 @@ static void write_descriptions(writer *w, const td_module *module) {
     for (uint32_t i = 0; i < module->certificate_count; i++) {
         const td_certificate *certificate = &module->certificates[i];
         td_text_append(out, &certificate->obligation, sizeof(td_hash));
-        write_name(w, out, certificate->verifier);
-        write_name(w, out, certificate->signer);
+        td_write_sized(
+            out, (td_bytes){(const uint8_t *)certificate->verifier, strlen(certificate->verifier)});
+        td_write_sized(
+            out, (td_bytes){(const uint8_t *)certificate->signer, strlen(certificate->signer)});
         td_write_sized(out, certificate->proof);
     }
 }

@@ -4,14 +4,16 @@
 
 #include "runtime/base/stop.h"
 #include "runtime/vm/host.h"
+#include "runtime/vm/services.h"
 
 /* Everything pointed to must outlive the call. */
 typedef struct td_call_options {
     td_heap *heap;
-    td_host *host;       /* if NULL, hosted instructions are TD_UNSUPPORTED */
-    const td_stop *stop; /* may be NULL */
-    uint64_t budget;     /* exec units; past it comes TD_LIMIT_EXCEEDED */
-    uint32_t max_depth;  /* of nested calls */
+    td_host *host;         /* if NULL, hosted instructions are TD_UNSUPPORTED */
+    const td_stop *stop;   /* may be NULL */
+    uint64_t budget;       /* exec units; past it comes TD_LIMIT_EXCEEDED */
+    uint32_t max_depth;    /* of nested calls */
+    td_services *services; /* if NULL, output is dropped and foreign calls are refused */
 } td_call_options;
 
 typedef struct td_call td_call;

@@ -1,4 +1,5 @@
 /* Comparing and hashing values item by item, with a stack of our own in place of recursion. */
+#include "runtime/vm/families.h"
 #include "runtime/vm/objects.h"
 #include "runtime/vm/scalar.h"
 #include "runtime/vm/task.h"
@@ -111,6 +112,8 @@ static td_status compare_outsides(td_walk *walk, path *p, const td_type *type, t
         describe_range(a.range, left);
         describe_range(b.range, right);
         *out = memcmp(left, right, sizeof left) ? TD_UNORDERED : 0;
+    } else if (type->kind == TD_KIND_VECTOR) {
+        *out = td_vector_compare(type, a.vector, b.vector);
     } else if (has_keys(type)) {
         *out = a.list->count == b.list->count ? 0 : TD_UNORDERED;
         TD_TRY(td_walk_pay(walk, *out ? 0 : 4 * a.map->end));
@@ -205,6 +208,13 @@ static td_status hash_outside(td_walk *walk, path *p, const td_type *type, td_va
         int64_t words[3];
         describe_range(value.range, words);
         value.i = (int64_t)td_hash_bytes(words, sizeof words);
+    } else if (type->kind == TD_KIND_VECTOR) {
+        for (int i = 0; i < type->rank; i++) {
+            td_value lane = td_vector_lane(type, value.vector->bytes, i);
+            bool zero = td_dtype_is(type->dtype, TD_CLASS_FLOAT) && lane.f == 0;
+            *hash = td_hash_word(*hash, zero ? 0 : (uint64_t)lane.i);
+        }
+        return TD_OK;
     }
     *hash = td_hash_word(*hash, (uint64_t)value.i);
     return TD_OK;

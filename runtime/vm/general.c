@@ -1,5 +1,5 @@
 /* Instructions on strings, lists and tuples, carried out from their decoded form. */
-#include "runtime/base/utf8.h"
+#include "runtime/text/text.h"
 #include "runtime/vm/decimal.h"
 #include "runtime/vm/objects.h"
 #include "runtime/vm/scalar.h"
@@ -129,13 +129,6 @@ static td_status compare_operands(const task *t, bool equality) {
     return TD_OK;
 }
 
-static td_status count_characters(const task *t) {
-    const td_string *string = place(t, 1)->string;
-    TD_TRY(td_call_charge(t->call, string->size / sizeof(td_value), t->error));
-    place(t, 0)->i = (int64_t)td_utf8_length(string->data, string->size);
-    return TD_OK;
-}
-
 /* Stores a copy of valid text. */
 static td_status store_text(const task *t, const char *text, size_t size) {
     td_value result;
@@ -155,51 +148,15 @@ static td_status spell_number(const task *t) {
     return store_text(t, out.text, strlen(out.text));
 }
 
-static td_status slice_text(const task *t) {
-    const td_string *string = place(t, 1)->string;
-    TD_TRY(td_call_charge(t->call, string->size / sizeof(td_value), t->error));
-    int64_t length = (int64_t)td_utf8_length(string->data, string->size);
-    int64_t first = clamp_bound(place(t, 2)->i, length, false);
-    int64_t count = clamp_bound(place(t, 3)->i, length, false) - first;
-    size_t start = td_utf8_skip(string->data, string->size, (size_t)first);
-    const char *text = string->data + start;
-    return store_text(t, text, td_utf8_skip(text, string->size - start, (size_t)TD_MAX(count, 0)));
-}
-
-static td_status list_codes(const task *t) {
-    const td_string *string = place(t, 1)->string;
-    td_value result;
-    TD_TRY(new_list(t, td_utf8_length(string->data, string->size), &result));
-    const char *text = string->data;
-    for (size_t i = 0; i < result.list->count; i++)
-        result.list->items[i].i = td_utf8_take(&text);
-    return store(t, 0, result);
-}
-
-static td_status join_codes(const task *t) {
-    const td_list *codes = place(t, 1)->list;
-    TD_TRY(td_call_charge(t->call, codes->count, t->error));
-    td_text text = {0};
-    td_status status = TD_OK;
-    for (size_t i = 0; i < codes->count && !status; i++) {
-        int64_t code = codes->items[i].i;
-        if (code < 0 || code > 0x10FFFF || (code >= 0xD800 && code < 0xE000))
-            status = td_trap(t->error, TD_FAULT_VALUE, "%" PRId64 " is no character's code", code);
-        else
-            td_utf8_append(&text, (uint32_t)code);
-    }
-    if (!status)
-        status = text.failed ? td_out_of_memory(t->error) : store_text(t, text.data, text.size);
-    td_text_free(&text);
-    return status;
-}
-
 td_status td_execute_general(td_call *call, const td_instruction *instruction, td_error *error) {
     if (instruction->info->flags & TD_HOSTED)
         return td_execute_hosted(call, instruction, error);
     const task here = task_of(call, instruction, error);
     const task *t = &here;
     td_value *item;
+    td_handler *family = td_family_handler(instruction->info->opcode);
+    if (family)
+        return family(t);
     switch (instruction->info->opcode) {
     case TD_OP_LOAD_K: return load_constant(t);
     case TD_OP_EQ_G: return compare_operands(t, true);
@@ -221,16 +178,13 @@ td_status td_execute_general(td_call *call, const td_instruction *instruction, t
         TD_TRY(find_item(t, 0, &item));
         td_value_replace(type_of(t, 2), item, retained(t, 2));
         return TD_OK;
-    case TD_OP_LEN: return count_characters(t);
+    case TD_OP_LEN: return td_text_length(t, 1, &place(t, 0)->i);
     case TD_OP_LIST_PUSH: return push(t);
     case TD_OP_LIST_POP: return pop(t);
     case TD_OP_CLONE: return join(t, *place(t, 1), (td_value){0});
     case TD_OP_CONCAT: return join(t, *place(t, 1), *place(t, 2));
     case TD_OP_LIST_SLICE: return slice(t);
     case TD_OP_TO_STRING: return spell_number(t);
-    case TD_OP_STR_SLICE: return slice_text(t);
-    case TD_OP_STR_CODES: return list_codes(t);
-    case TD_OP_STR_FROM_CODES: return join_codes(t);
     default:
         if (call->ids)
             return td_execute_kernel(call, instruction, error);

@@ -314,6 +314,10 @@ static td_status make_room(td_heap *heap, size_t more, td_error *error) {
     return TD_OK;
 }
 
+td_status td_heap_check(td_heap *heap, size_t size, td_error *error) {
+    return size <= heap->limit ? TD_OK : make_room(heap, size, error);
+}
+
 td_status td_heap_resize(td_heap *heap, void *memory, size_t size, size_t new_size, void **out,
                          td_error *error) {
     TD_TRY(make_room(heap, new_size - size, error));

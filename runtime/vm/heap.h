@@ -5,6 +5,9 @@
 #include "runtime/base/sanitizer.h"
 #include "runtime/vm/value.h"
 
+/* Fails if the heap could not take so many bytes even if it were empty. */
+TD_MUST_USE td_status td_heap_check(td_heap *heap, size_t size, td_error *error);
+
 /* Grows `memory`, which may be NULL, within the heap's limit. A failure leaves it as it was. */
 TD_MUST_USE td_status td_heap_resize(td_heap *heap, void *memory, size_t size, size_t new_size,
                                      void **out, td_error *error);

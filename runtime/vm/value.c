@@ -11,6 +11,8 @@ static size_t values_size(size_t count) {
 
 static void destroy_string(td_object *object) {
     td_string *string = (td_string *)object;
+    if (string->marks)
+        td_heap_free(string->heap, string->marks, td_string_marks_size(string->length));
     td_heap_free(string->heap, string, sizeof *string + string->size + 1);
 }
 

@@ -44,6 +44,7 @@ typedef union td_value {
     struct td_fiber *fiber; /* a future */
     struct td_nursery *nursery;
     struct td_channel *channel;
+    struct td_vector *vector;
 } td_value;
 
 /* Valid UTF-8, with a zero byte after it. */
@@ -51,8 +52,17 @@ typedef struct td_string {
     td_object object;
     td_heap *heap;
     size_t size;
+    /* Filled in when it is first indexed: its characters and, unless it is short or ASCII, the
+     * offset of every TD_MARK_SPACING'th. */
+    size_t length, *marks;
     char data[];
 } td_string;
+
+enum { TD_MARK_SPACING = 32 };
+
+static inline size_t td_string_marks_size(size_t length) {
+    return (length / TD_MARK_SPACING + 1) * sizeof(size_t);
+}
 
 /* How every object that can hold others starts: a header of 32 bytes, which outlasts the object
  * so that references to it can be checked, and a type. It owns its items, and one that is a NULL

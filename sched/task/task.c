@@ -44,8 +44,8 @@ td_status td_task_create(td_instance *instance, uint32_t function, const td_valu
                                    {ring, ring},
                                    .flush = flush};
     td_replay_open(task, function, arguments);
-    td_call_options call_options = {options->heap, &task->host, options->stop, options->budget,
-                                    options->max_depth};
+    td_call_options call_options = {options->heap,   &task->host,        options->stop,
+                                    options->budget, options->max_depth, options->services};
     status =
         td_call_create(instance->module, function, arguments, &call_options, &task->call, error);
     if (status == TD_OK)

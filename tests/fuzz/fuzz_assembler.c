@@ -18,7 +18,8 @@ void sow(void) {
     for (td_dtype i = 0; i < TD_DTYPE_COUNT; i++)
         add_words(td_dtype_name(i));
     add_words(
-        ".module .meta .depends .certificate .const .func .private .kernel .device .end .reg "
+        ".import vector .module .meta .depends .certificate .const .func .private .kernel .device "
+        ".end .reg "
         ".line -> list< tuple< array< tensor< unit str hex blob true false inf -inf nan nan.1 "
         "-0.0 1e309 5e-324 \\u0000 \\ud83d [] ? \r\n 9223372036854775807 "
         "-9223372036854775808 18446744073709551615 4294967296");

@@ -19,7 +19,7 @@ void sow(void) {
     each_example("listen =", add_seed);
     each_example(" curve:", add_seed);
     add_words("insecure log_level threads total_memory total_connections unread_replies lease "
-              "shared_memory "
+              "shared_memory output foreign foreign: trusted_keys require_signature "
               "longest_lease drain connections budget call_depth call_memory pending_requests "
               "arrays message_size timeout TiB kB ms min 1e308 nan inf -1 18446744073709551615 "
               "\r\n \xEF\xBB\xBF");

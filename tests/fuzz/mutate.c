@@ -368,7 +368,7 @@ static bool change_to_constant(editor *e) {
     operands[0] = (td_operand){parameter - e->function->signature.parameters, TD_ROLE_WRITE, 'T'};
     for (int i = 1; i < 5; i++) {
         operands[i] = (td_operand){0, TD_ROLE_READ, "Tedii"[i]};
-        give_constant(e, &operands[i], i == 2 ? shape->type : integer, NULL);
+        give_constant(e, &operands[i], i == 2 ? shape->cell.type : integer, NULL);
     }
     e->module->constants[operands[1].value].value.i = parameter->dtype;
     e->module->constants[operands[2].value].value.list = shape;

@@ -12,6 +12,7 @@
 #include <tensord/event.h>
 #include <tensord/item.h>
 #include <tensord/measure.h>
+#include <tensord/output.h>
 
 #ifdef __cplusplus
 extern "C" {
@@ -124,7 +125,7 @@ typedef struct td_remote_module {
     const td_remote_attribute *metadata;
 } td_remote_module;
 
-/* Has the server verify the bytes of a .vbc file, which are sent only if it lacks them. */
+/* Has the server verify the bytes of a .vbc or .vbca file, which are sent only if it lacks them. */
 TD_PUBLIC TD_MUST_USE td_status td_client_load(td_client *client, const void *bytes, size_t size,
                                                td_remote_module **out, td_error *error);
 
@@ -249,7 +250,12 @@ TD_PUBLIC bool td_request_wait(td_request *request, double timeout);
 TD_PUBLIC TD_MUST_USE td_status td_request_result(td_request *request, const td_result **out,
                                                   td_error *error);
 
-/* The same for a request from td_client_measure. */
+/* Takes the next thing that the call has printed or logged, without waiting. False if nothing more
+ * has arrived; all has once the call has finished, well or badly. The text lives as long as the
+ * request. */
+TD_PUBLIC bool td_request_output(td_request *request, td_output *out);
+
+/* As td_request_result, for a request from td_client_measure. */
 TD_PUBLIC TD_MUST_USE td_status td_request_measurement(td_request *request, td_measurement *out,
                                                        td_error *error);
 

@@ -24,6 +24,7 @@ from tensord.bytecode.types import (
     optional_of,
     set_of,
     tuple_of,
+    vector_of,
 )
 
 __all__ = [
@@ -53,4 +54,5 @@ __all__ = [
     "optional_of",
     "set_of",
     "tuple_of",
+    "vector_of",
 ]

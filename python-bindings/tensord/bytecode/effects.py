@@ -11,7 +11,9 @@ from tensord.bytecode.instruction import Instruction, Register
 from tensord.bytecode.types import quote
 
 _WRITE_TENSOR = {"TensorAssign", "GpuMemcpy", "GpuMemset"}
-_WRITE_LIST = {"SetE", "ListPush", "ListPop"}
+_STORE_IN_LIST = {"SetE", "ListPush", "MemFill", "MemResize"}
+_WRITE_LIST = {*_STORE_IN_LIST, "ListPop", "MemCopy", "MemSwap", "MemReverse"}
+_WRITE_LIST |= {"SimdStoreAligned", "SimdStoreUnaligned", "SimdMaskedStore", "SimdScatter"}
 _VIEWS = {
     *("TensorReshape", "TensorTranspose", "TensorSlice", "TensorSelect", "TensorBroadcast"),
     *("TensorSqueeze", "TensorUnsqueeze", "TensorWindows", "TensorCast", "TensorBitcast"),
@@ -48,7 +50,9 @@ def _sharing(
         for each in instructions(callee):
             if each.opcode.name == "Ret":
                 yield item.writes[0], each.reads[0]
-    elif name in ("SetE", "ListPush"):
+    elif name in ("MemCopy", "MemSwap"):
+        yield item.reads[0], item.reads[2]
+    elif name in _STORE_IN_LIST:
         yield item.reads[0], item.reads[-1]
     elif name in _VIEWS or not item.opcode.hosted:
         for written in item.writes:
@@ -69,6 +73,8 @@ def written(functions: Sequence[Function], launched: Iterable[Register]) -> Writ
         first = item.operands[0] if item.operands else None
         if isinstance(first, Register) and item.opcode.name in _WRITE_TENSOR:
             tensors.append(first)
+        elif item.opcode.name in ("FfiCall", "MemSwap"):
+            lists += (read for read in item.reads if read.type.kind == "list")
         elif item.opcode.name in _WRITE_LIST:
             lists.append(item.reads[0])
         for holder, source in _sharing(item, named):

@@ -12,7 +12,7 @@ from tensord.bytecode.types import Type
 # These write a register and do something else too.
 _EFFECTS = {
     *("Call", "CallClosure", "CallR", "ListPop", "MapRemove", "Pop", "PopFront"),
-    *("IterHasNext", "IterNext", "GenHasNext", "GenNext", "Yield"),
+    *("IterHasNext", "IterNext", "GenHasNext", "GenNext", "Yield", "FfiCall"),
 }
 
 

@@ -85,6 +85,10 @@ def spell_definition(kind: str, definition: Definition) -> str:
     return f".{kind} {definition.name}{body}"
 
 
+def vector_of(dtype: str, lanes: int) -> Type:
+    return Type(f"vector<{dtype}, {lanes}>")
+
+
 @dataclass(frozen=True)
 class Parameter:
     """A parameter or result. In a tensor's shape, a name or None stands for any size."""

@@ -14,6 +14,7 @@ from typing import Any
 
 from tensord.compiler import (
     expressions,
+    foreign,
     gradients,
     hints,
     launch,
@@ -122,6 +123,9 @@ def call(t: Translator, callee: Value, args: list[Value], kwargs: dict[str, Valu
         raise Refusal(launch.how_to_launch(callee))
     if gradients.is_ours(callee):
         return gradients.call(t, callee, args, kwargs)
+    if callee is foreign.foreign:
+        t.refuse_in_kernel("foreign functions")
+        return foreign.call(args, kwargs)
     if handler := library.find(t, callee):
         return handler(args, kwargs)
     if tensors.is_symbolic(callee):
