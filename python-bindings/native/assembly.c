@@ -3,6 +3,7 @@
 
 #include "runtime/asm/assembly.h"
 #include "runtime/isa/opcodes.h"
+#include "runtime/module/archive.h"
 
 /* Borrows each blob's memory through `views`, which has room for all of them, and assembles. */
 static PyObject *assemble_with(td_assembly source, PyObject *blobs, Py_buffer *views,
@@ -77,6 +78,37 @@ static PyObject *verify(PyObject *Py_UNUSED(self), PyObject *bytes) {
     return Py_NewRef(Py_None);
 }
 
+static td_status link_members(td_archive *archive, td_text *out, td_error *error) {
+    td_text stored = {0}; /* Writing it works out what each member needs. */
+    td_status status = td_archive_write(archive, &stored, error);
+    td_text_free(&stored);
+    return status ? status : td_archive_link(archive, out, error);
+}
+
+static PyObject *link_modules(PyObject *Py_UNUSED(self), PyObject *pairs) {
+    td_archive archive = {.renames = true};
+    td_text linked = {0};
+    td_error error;
+    td_status status = TD_OK;
+    Py_ssize_t count = PyList_Size(pairs), added = 0;
+    for (; added < count && !status; added++) {
+        const char *name;
+        Py_buffer view;
+        if (!PyArg_ParseTuple(PyList_GetItem(pairs, added), "sy*:link", &name, &view))
+            break;
+        status = td_archive_add(&archive, name, td_python_bytes(&view), &error);
+        PyBuffer_Release(&view);
+    }
+    PyObject *result = NULL;
+    if (added == count && !status) {
+        TD_WITHOUT_GIL(status = link_members(&archive, &linked, &error));
+        result = status ? NULL : PyBytes_FromStringAndSize(linked.data, linked.size);
+    }
+    td_archive_free(&archive);
+    td_text_free(&linked);
+    return status ? td_python_raise(&error) : result;
+}
+
 static PyObject *disassemble(PyObject *Py_UNUSED(self), PyObject *bytes) {
     td_module *module = load(bytes);
     if (!module)
@@ -113,6 +145,7 @@ bool td_python_add_assembly(PyObject *extension) {
     static PyMethodDef functions[] = {
         {"assemble", (PyCFunction)(void (*)(void))assemble, METH_VARARGS | METH_KEYWORDS},
         {"disassemble", disassemble, METH_O},
+        {"link", link_modules, METH_O},
         {"verify", verify, METH_O},
         {"opcodes", opcodes, METH_NOARGS},
         {"dtypes", dtypes, METH_NOARGS},

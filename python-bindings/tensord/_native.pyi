@@ -15,6 +15,9 @@ def assemble(
 
 def disassemble(module: bytes, /) -> str: ...
 def verify(module: bytes, /) -> None: ...
+def link(modules: list[tuple[str, bytes]], /) -> bytes:
+    """One module made of these, which import from each other by these names."""
+
 def opcodes() -> list[tuple[str, int, str, int, int, str]]:
     """Each instruction's name, number, operands, cost, flags and meaning."""
 

@@ -3,6 +3,7 @@
 import builtins
 import concurrent.futures
 import functools
+import weakref
 from typing import TypeGuard
 
 import numpy as np
@@ -168,9 +169,25 @@ def can_be_raised(kind: object) -> TypeGuard[type[Exception]]:
     )
 
 
+# The classes that compiled code raises, by name.
+RAISED_CLASSES: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictionary()
+
+
+@functools.lru_cache(maxsize=256)
+def _own_trap(cls: type) -> type[Error]:
+    """It has the message of the exception on the server, but none of its attributes."""
+    members = {"__init__": Exception.__init__, "__str__": Exception.__str__}
+    return type(cls.__name__, (Trap, cls), members)
+
+
 def from_status(status: str, fault: str, message: str) -> Error:
     """The exception for a failure, given the names that the C library has for it."""
+    message = message.partition("\n  called from <call>()")[0]  # the compiler's own entry
     name, separator, text = message.partition(": ")
     if fault == "assertion" and separator and (raised := _raised(name)):
+        own, _, rest = text.partition(": ")
+        cls = RAISED_CLASSES.get(own)
+        if cls and own != name and any(base.__name__ == name for base in cls.__mro__):
+            return _own_trap(cls)(rest)
         return raised(text)
     return (_FAULTS.get(fault) or _STATUSES.get(status, Error))(message)

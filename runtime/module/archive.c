@@ -26,7 +26,9 @@ td_status td_archive_add(td_archive *archive, const char *name, td_bytes bytes, 
     if (status)
         td_error_prepend(error, "%.*s: ", td_name_clip(name), name);
     TD_TRY(status);
-    name = *module->name ? module->name : td_arena_copy(&archive->arena, name, strlen(name), 1);
+    name = *module->name && !archive->renames
+               ? module->name
+               : td_arena_copy(&archive->arena, name, strlen(name), 1);
     td_member *member = &archive->members.items[archive->members.count++];
     *member = (td_member){name, module, td_module_identity(module)};
     if (!name)

@@ -32,6 +32,7 @@ typedef struct td_archive {
     td_table names; /* to one more than a member's index */
     td_arena arena;
     size_t stored, decoded; /* the bytes of the members, and the memory that they take */
+    bool renames;           /* a member takes the name that it is added with, not its own */
 } td_archive;
 
 bool td_is_archive(td_bytes bytes);

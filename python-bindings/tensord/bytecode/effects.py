@@ -8,12 +8,16 @@ from typing import NamedTuple
 
 from tensord.bytecode.function import Function
 from tensord.bytecode.instruction import Instruction, Register
-from tensord.bytecode.types import quote
+from tensord.bytecode.types import Type, quote
 
 _WRITE_TENSOR = {"TensorAssign", "GpuMemcpy", "GpuMemset"}
-_STORE_IN_LIST = {"SetE", "ListPush", "MemFill", "MemResize"}
+_STORE_IN_LIST = {"SetE", "ListPush", "MemFill", "MemResize", "MapSet", "Push", "PushFront"}
 _WRITE_LIST = {*_STORE_IN_LIST, "ListPop", "MemCopy", "MemSwap", "MemReverse"}
 _WRITE_LIST |= {"SimdStoreAligned", "SimdStoreUnaligned", "SimdMaskedStore", "SimdScatter"}
+_WRITE_LIST |= {"SetInsert", "SetRemove", "MapRemove", "Pop", "PopFront", "Clear"}
+_CONTAINERS = ("tensor", "list", "tuple", "map", "set", "deque", "iterator")
+# What goes into any of these is taken to be able to come out of any other.
+_OPAQUE = ("optional", "variant", "generator", "exception")
 _VIEWS = {
     *("TensorReshape", "TensorTranspose", "TensorSlice", "TensorSelect", "TensorBroadcast"),
     *("TensorSqueeze", "TensorUnsqueeze", "TensorWindows", "TensorCast", "TensorBitcast"),
@@ -44,7 +48,7 @@ def _sharing(
 ) -> Iterator[tuple[Register, Register]]:
     """Pairs of which the first may come to hold what the second does, or a part of it."""
     name = item.opcode.name
-    if name == "Call":
+    if name in ("Call", "GenCreate"):
         callee = named[str(item.operands[1])]
         yield from zip(callee.arguments, item.reads, strict=True)
         for each in instructions(callee):
@@ -52,7 +56,7 @@ def _sharing(
                 yield item.writes[0], each.reads[0]
     elif name in ("MemCopy", "MemSwap"):
         yield item.reads[0], item.reads[2]
-    elif name in _STORE_IN_LIST:
+    elif name in _STORE_IN_LIST or name in ("SetVariantData", "GenSend"):
         yield item.reads[0], item.reads[-1]
     elif name in _VIEWS or not item.opcode.hosted:
         for written in item.writes:
@@ -61,14 +65,14 @@ def _sharing(
 
 
 def _is_shared(held: object) -> bool:
-    return getattr(held, "kind", None) in ("tensor", "list", "tuple")
+    return getattr(held, "kind", None) in (*_CONTAINERS, *_OPAQUE)
 
 
 def written(functions: Sequence[Function], launched: Iterable[Register]) -> Written:
     """`launched` are the tensors that kernels write."""
     named = {quote(function.name): function for function in functions}
     sources: defaultdict[Register, set[Register]] = defaultdict(set)
-    tensors, lists = list(launched), []
+    tensors, lists, anywhere = list(launched), list[Register](), Register(Type("variant"))
     for item in (item for function in functions for item in instructions(function)):
         first = item.operands[0] if item.operands else None
         if isinstance(first, Register) and item.opcode.name in _WRITE_TENSOR:
@@ -77,6 +81,10 @@ def written(functions: Sequence[Function], launched: Iterable[Register]) -> Writ
             lists += (read for read in item.reads if read.type.kind == "list")
         elif item.opcode.name in _WRITE_LIST:
             lists.append(item.reads[0])
+        for register in (*item.reads, *item.writes):
+            if register.type.kind in _OPAQUE or item.opcode.name == "Yield":
+                sources[register].add(anywhere)
+                sources[anywhere].add(register)
         for holder, source in _sharing(item, named):
             if _is_shared(holder.type) and _is_shared(source.type):
                 sources[holder].add(source)

@@ -79,6 +79,7 @@ class Function:
         self.line: tuple[int, str] | None = None
         self.precision: str | None = None
         self.generates = False
+        self.imported = False  # Then it is MODULE.FUNCTION of the same archive, and has no code.
         self.code: Code = []
 
     def add_parameter(self, parameter: Parameter) -> Register:
@@ -264,6 +265,9 @@ class Function:
         head = f"{quote(self.name)}({', '.join(map(str, self.parameters))})"
         if self.results:
             head += f" -> ({', '.join(map(str, self.results))})"
+        if self.imported:
+            yield f".import {head}"
+            return
         directive = ".generator" if self.generates else ".func" if self.exported else ".private"
         yield f"{f'.kernel {self.precision}' if self.precision else directive} {head}"
         for number in range(len(self.parameters), len(types)):

@@ -28,8 +28,12 @@ class Module:
         while name in self._types:
             name = f"{stem}_{len(self._types)}" if name == stem else f"{name}_"
         definition = Definition(name)
-        self._types[name] = kind, definition
+        self.define(kind, definition)
         return Type(kind, definition=definition), definition
+
+    def define(self, kind: str, definition: Definition) -> None:
+        """Adds a type whose name is already its own."""
+        self._types[definition.name] = kind, definition
 
     def function(
         self,

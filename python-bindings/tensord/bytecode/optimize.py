@@ -22,6 +22,7 @@ _HARMLESS = {
     *_INT_COMPARISONS,
     *("Mov", "LoadK", "LoadUnit", "NewList", "Pack", "GetF", "CvtIF", "CvtBI", "Len", "Not"),
     *("TensorDim", "TensorFull", "TensorCast", "ArrayDim"),
+    *("LoadNil", "IsVar", "MakeVariant", "NewMap", "NewSet", "NewDeque"),
 }
 # The interpreter makes one step of these and the load before them, of either operand or the last.
 _TAKE_EITHER = {"AddI", "MulI", "Band", "AddF", "MulF", "DivF"}

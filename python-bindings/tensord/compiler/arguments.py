@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 import operator
 from collections.abc import Callable
@@ -18,10 +19,12 @@ from tensord.compiler.kinds import (
     NUMBERS,
     PLAIN,
     Conflict,
+    Family,
     Kind,
     ListKind,
     ListOf,
     MaybeKind,
+    Shared,
     Static,
     TensorKind,
     TupleKind,
@@ -37,6 +40,14 @@ Encoder: TypeAlias = Callable[[Any, Client], Any]
 
 _NUMPY_SCALARS = {"b": bool, "i": int, "u": int, "f": float}
 _TENSORS = (np.ndarray, Array)
+COLLECTIONS = (
+    dict,
+    set,
+    frozenset,
+    collections.deque,
+    collections.defaultdict,
+    collections.Counter,
+)
 _MAX_NESTING = 24
 # A longer tuple goes as a list, as each field of a tuple takes a register.
 _LONGEST_TUPLE = 64
@@ -60,6 +71,8 @@ def describe(value: object, depth: int = 0) -> Kind:
         return type(value)
     if isinstance(value, _TENSORS):
         return _tensor_kind(value.dtype, value.ndim, isinstance(value, Array))
+    if type(value) in COLLECTIONS and depth < _MAX_NESTING:
+        return describe_collection(value, depth) or Static(value)
     if not isinstance(value, list | tuple | range):
         if isinstance(value, complex | np.complexfloating):
             return _tensor_kind(np.asarray(value).dtype, 0)
@@ -73,7 +86,34 @@ def describe(value: object, depth: int = 0) -> Kind:
         item = functools.reduce(join, kinds) if kinds else None
         if not isinstance(item, Conflict) and (len(kinds) == 1 or not holds_tensor(item)):
             return ListOf(item)
-    return TupleKind(tuple(describe(item, depth + 1) for item in value))
+    cls = type(value) if hasattr(value, "_fields") else tuple
+    return TupleKind(tuple(describe(item, depth + 1) for item in value), cls)
+
+
+def describe_collection(value: Any, depth: int = 0, mixed: bool = False) -> Shared | None:
+    """None if it holds tensors, objects or, unless `mixed`, both ints and floats."""
+    slots = []
+    for column in (value, value.values()) if isinstance(value, dict) else (value,):
+        slots.append(slot := describe(list(column), depth + 1))
+        if not isinstance(slot, ListOf) or not _is_data(slot):
+            return None
+        if not mixed and slot.item in NUMBERS and len(set(map(type, column))) > 1:
+            return None
+    detail = getattr(value, "default_factory", getattr(value, "maxlen", None))
+    return Shared(type(value), tuple(slots), Static(detail))
+
+
+def _is_data(kind: Kind) -> bool:
+    return kind == NONE or (
+        not isinstance(kind, TensorKind | Static) and all(map(_is_data, parts(kind)))
+    )
+
+
+def can_change(kind: Kind) -> bool:
+    mutable = isinstance(kind, ListKind | Shared) and getattr(kind, "cls", list) is not frozenset
+    return mutable or (
+        isinstance(kind, TupleKind | MaybeKind) and any(map(can_change, parts(kind)))
+    )
 
 
 def holds_numpy(described: Kind) -> bool:
@@ -138,7 +178,15 @@ def _filler(kind: Kind) -> Any:
     """What stands in for the item of an absent Maybe."""
     if isinstance(kind, TupleKind):
         return tuple(map(_filler, kind.items))
-    return "" if kind is str else [] if isinstance(kind, ListKind) else 0
+    return (
+        ""
+        if kind is str
+        else []
+        if isinstance(kind, ListKind)
+        else {}
+        if isinstance(kind, Shared)
+        else 0
+    )
 
 
 def encoder(kind: Kind) -> Encoder:
@@ -161,8 +209,16 @@ def encoder(kind: Kind) -> Encoder:
         item = kind.item or int
         if item in NUMBERS:
             return _encode_ints if item is int else lambda items, client: list(map(item, items))
+        if item is str:
+            return lambda items, client: list(map(str.__str__, items))
         encode = encoder(item)
         return lambda items, client: [encode(each, client) for each in items]
+    if isinstance(kind, Shared):
+        keys, *values = map(encoder, kind.slots)
+        return lambda value, client: (
+            keys(value, client),
+            *(encode(value.values(), client) for encode in values),
+        )
     if isinstance(kind, TupleKind) and kind.items:
         fields = [encoder(item) for item in kind.items]
         return lambda items, client: tuple(
@@ -177,20 +233,37 @@ def encoder(kind: Kind) -> Encoder:
     return lambda value, client: None
 
 
-def decoder(kind: Kind) -> Callable[[Any], Any] | None:
-    """Turns a boxed result into Python's value. None if it is that already."""
+def _collection(kind: Shared, columns: list[Any]) -> Any:
+    detail = kind.detail.value
+    if kind.form != "map":
+        return kind.cls(columns[0], detail) if kind.form == "deque" else kind.cls(columns[0])
+    entries = dict(zip(*columns, strict=True))
+    if kind.cls is collections.defaultdict:
+        return kind.cls(None if hasattr(detail, "_definition") else detail, entries)
+    return entries if kind.cls is dict else kind.cls(entries)
+
+
+def decoder(kind: Kind, find: Callable[[int], Any] | None = None) -> Callable[[Any], Any] | None:
+    """Turns a result into Python's value. None if it is that already.
+
+    An object comes as a number, for which `find` has it.
+    """
+    if isinstance(kind, Family):
+        return find
     if isinstance(kind, Static):
         return None if kind == NONE else lambda _: kind.value
     if kind == TupleKind(()):
         return lambda _: ()
-    inner = [decoder(part) for part in parts(kind)]
+    inner = [decoder(part, find) for part in parts(kind)]
     steps = [step or (lambda value: value) for step in inner]
     if isinstance(kind, MaybeKind):
-        return lambda pair: steps[0](pair[1]) if pair[0] else None
-    if not any(inner):
+        return lambda pair: steps[0](pair[1]) if pair[0] else kind.absent.value
+    if isinstance(kind, Shared):
+        return lambda columns: _collection(kind, list(map(operator.call, steps, columns)))
+    if not any(inner) and getattr(kind, "cls", tuple) is tuple:
         return None
     if isinstance(kind, TupleKind):
-        return lambda fields: tuple(map(operator.call, steps, fields))
+        return lambda fields: kind.make(map(operator.call, steps, fields))
     return lambda items: list(map(steps[0], items))
 
 
@@ -207,7 +280,7 @@ def find_array(values: Any) -> Array | None:
 def fetch(value: Any) -> Any:
     """The value with NumPy arrays in the place of Arrays."""
     if isinstance(value, list | tuple):
-        return type(value)(map(fetch, value))
+        return getattr(value, "_make", type(value))(map(fetch, value))
     return np.asarray(value) if isinstance(value, Array) else value
 
 
@@ -221,6 +294,9 @@ def copy_back(old: Any, new: Any, lists: bool) -> None:
             raise InvalidArgument("the call wrote to a NumPy array that is read-only")
     elif isinstance(old, list) and lists and isinstance(new, list):
         old[:] = fetch(new) if find_array(old) is None else new
+    elif isinstance(old, dict | set | collections.deque) and lists and type(new) is type(old):
+        old.clear()
+        (old.extend if isinstance(old, collections.deque) else old.update)(new)
     elif isinstance(old, list | tuple):
         for pair in zip(old, new or (), strict=False):
             copy_back(pair[0], pair[1], lists)

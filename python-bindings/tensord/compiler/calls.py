@@ -12,13 +12,19 @@ from dataclasses import dataclass
 from types import FunctionType, MethodType
 from typing import Any
 
+from tensord import _module
 from tensord.compiler import (
+    closures,
     expressions,
     foreign,
+    generators,
     gradients,
     hints,
+    imports,
     launch,
     library,
+    objects,
+    operators,
     source,
     statements,
     tensors,
@@ -31,6 +37,7 @@ from tensord.compiler.kinds import (
     Local,
     Static,
     TupleKind,
+    escape,
     holds_tensor,
     is_local,
     join,
@@ -39,30 +46,41 @@ from tensord.compiler.kinds import (
     spell,
 )
 from tensord.compiler.program import Program, Routine
-from tensord.compiler.signals import Refusal, Restart, Unreachable
-from tensord.compiler.translator import PRELUDE, Scope, Translator
-from tensord.compiler.values import Value, box, is_list, kind_of, noun, spread, unbox, widen
+from tensord.compiler.signals import Refusal, Restart, Unreachable, stale
+from tensord.compiler.translator import PRELUDES, Cell, Scope, Translator
+from tensord.compiler.values import (
+    Maybe,
+    Value,
+    box,
+    is_list,
+    is_object,
+    kind_of,
+    noun,
+    spread,
+    unbox,
+    widen,
+)
 from tensord.errors import CompileError
 from tensord.symbolic.scalars import emitting
 
 _MAX_DEPTH = 48
 _MAX_PARAMETERS = 200
-_CHANGES_MEANING = {
-    ast.Yield: "yield",
-    ast.YieldFrom: "yield",
-    ast.Global: "global",
-    ast.Nonlocal: "nonlocal",
-}
 
 
 @dataclass(frozen=True, eq=False)
 class Lambda(Local):
-    """One that is written inside compiled code. It is inlined where it is called."""
+    """A lambda or function written inside compiled code. It is inlined, unless it escapes."""
 
-    node: ast.Lambda
+    node: ast.Lambda | ast.FunctionDef
     scope: Scope
+    defaults: dict[str, Value]
+    program: Program
 
     noun = "lambda"
+
+    def escape(self) -> None:
+        self.program.escaping.add(self.node)
+        raise Restart
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +132,13 @@ def call(t: Translator, callee: Value, args: list[Value], kwargs: dict[str, Valu
     if isinstance(callee, Bound):
         return call(t, callee.function, [callee.receiver, *args], kwargs)
     if isinstance(callee, Lambda):
-        return _call_lambda(t, callee, args, kwargs)
+        return closures.call_inline(t, callee, args, kwargs)
+    if isinstance(callee, Maybe):
+        return call(
+            t, operators.present(t, callee, TypeError, "None is not callable"), args, kwargs
+        )
+    if is_object(callee) or isinstance(callee, objects.Method):
+        return objects.call(t, callee, args, kwargs)
     if isinstance(callee, launch.PendingLaunch):
         return launch.emit(t, callee, args, kwargs)
     if isinstance(callee, launch.Launch):
@@ -130,6 +154,10 @@ def call(t: Translator, callee: Value, args: list[Value], kwargs: dict[str, Valu
         return handler(args, kwargs)
     if tensors.is_symbolic(callee):
         return tensors.call(t, callee, args, kwargs)
+    if isinstance(callee, _module.Function):
+        return imports.call(t, callee, args, kwargs)
+    if objects.can_construct(callee):
+        return objects.construct(t, callee, args, kwargs)
     if isinstance(callee, MethodType):
         return call(t, callee.__func__, [callee.__self__, *args], kwargs)
     if isinstance(callee, Compiled):
@@ -154,22 +182,39 @@ def call_function(
     kwargs: dict[str, Value],
     text: str = "",
 ) -> Value:
-    bound = t.bind(function, args, kwargs)
-    bound = {name: heed(value, hints.of(function, name)) for name, value in bound.items()}
+    return call_bound(t, function, t.bind(function, args, kwargs), text)
+
+
+def received(t: Translator, function: FunctionType, bound: dict[str, Value]) -> dict[str, Value]:
+    """The arguments as the function's body sees them."""
+    if function.__module__ not in PRELUDES and not t.in_kernel:
+        bound = {name: generators.keep(t, value) for name, value in bound.items()}
+    return {name: heed(value, hints.of(function, name)) for name, value in bound.items()}
+
+
+def call_bound(t: Translator, function: FunctionType, bound: dict[str, Value], text: str) -> Value:
+    bound = received(t, function, bound)
+    if inspect.isgeneratorfunction(function):
+        t.refuse_in_kernel("generators")
+        values = [generators.detach(t, value) for value in bound.values()]
+        with _noting_caller(t, function):
+            return call_routine(t, function, values, tuple(map(kind_of, values)), text)
     kinds = tuple(map(kind_of, bound.values()))
     recursive = function in t.inlined or any(r.function is function for r in t.program.active)
     must_inline = t.in_kernel or any(map(is_local, kinds))
     with _noting_caller(t, function):
-        if function.__module__ == PRELUDE:
-            return _inline(t, function, bound, text)
+        if function.__module__ in PRELUDES:
+            return inline(t, function, bound, text)
         if must_inline and (
             function in t.inlined or (t.in_kernel and t.routine.function is function)
         ):
-            why = "in a kernel" if t.in_kernel else "with a range, a generator or a lambda"
+            if not t.in_kernel:
+                escape(TupleKind(kinds))
+            why = "in a kernel" if t.in_kernel else "with a range, a method or a dict's view"
             raise Refusal(f"{function.__name__}() cannot call itself {why}")
         # Tensor functions want their axes and flags as constants, which inlining preserves.
         if must_inline or (any(map(holds_tensor, kinds)) and not recursive):
-            return _inline(t, function, bound, text)
+            return inline(t, function, bound, text)
         return call_routine(t, function, list(bound.values()), kinds, text)
 
 
@@ -179,25 +224,23 @@ def _noting_caller(t: Translator, function: FunctionType) -> Iterator[None]:
     try:
         yield
     except CompileError as error:
-        if line and function.__module__ != PRELUDE:
+        if line and function.__module__ not in PRELUDES:
             error.args = (f"{error}\n  in {function.__name__}(), called at {line[1]}:{line[0]}",)
         raise
 
 
 def _scope(t: Translator, function: FunctionType, text: str) -> Scope:
-    definition = source.find(function, text)
-    if function.__module__ != PRELUDE:
+    definition = getattr(function, "_definition", None) or source.find(function, text)
+    if function.__module__ not in PRELUDES:
         code = function.__code__
         t.program.guards[function] = lambda: function.__code__ is code
     node = definition.node
-    body = [node.body] if isinstance(node, ast.Lambda) else node.body
     if isinstance(node, ast.AsyncFunctionDef):
         raise CompileError(definition.show(node, "async def is not supported"))
-    for inner in source.walk(body):
-        if isinstance(inner, ast.expr | ast.stmt) and type(inner) in _CHANGES_MEANING:
-            message = f"{_CHANGES_MEANING[type(inner)]} is not supported"
-            raise CompileError(definition.show(inner, message))
-    names = {*source.assigned_names(body), *_parameter_names(function)}
+    if statement := source.global_statement(node):
+        raise CompileError(definition.show(statement, "global is not supported"))
+    names = {*source.local_names(node), *_parameter_names(function)}
+    t.program.cells.update((node, name) for name in source.shared_names(node))
     return Scope(t.site(function), function, definition, names)
 
 
@@ -208,9 +251,13 @@ def _parameter_names(function: FunctionType) -> list[str]:
 def _run_body(t: Translator, bound: dict[str, Value]) -> None:
     """Every path of the current scope's function ends at the scope's `returns`."""
     node = t.scope.definition.node
-    for name, value in bound.items():
-        t.store(name, value)
     with suppress(Unreachable), t.at(node):
+        t.open_cells(t.scope)
+        for place, (name, value) in enumerate(bound.items()):
+            if name in getattr(t.scope.function, "_cells", ()):
+                t.flow.variables[t.scope.number, name] = Cell(value.register, value.kind)
+            else:
+                t.store(name, value if place else objects.as_receiver(t.scope.function, value))
         if isinstance(node, ast.Lambda):
             statements.return_(t, expressions.evaluate(t, node.body))
         else:
@@ -231,8 +278,15 @@ def _inlining(t: Translator, what: object, scope: Scope) -> Iterator[None]:
         t.inlined.pop()
 
 
-def _inline(t: Translator, function: FunctionType, bound: dict[str, Value], text: str) -> Value:
+def inline(
+    t: Translator,
+    function: FunctionType,
+    bound: dict[str, Value],
+    text: str,
+    parent: Scope | None = None,
+) -> Value:
     scope = _scope(t, function, text)
+    scope.parent = parent
     # The number also tells apart calls of one function for one node, as in a chain of comparisons.
     scope.number = t.site(
         function, *(outline(k) for k in map(kind_of, bound.values()) if not is_local(k))
@@ -244,27 +298,8 @@ def _inline(t: Translator, function: FunctionType, bound: dict[str, Value], text
     return t.flow.land_value(scope.returns)
 
 
-def _call_lambda(
-    t: Translator, callee: Lambda, args: list[Value], kwargs: dict[str, Value]
-) -> Value:
-    declared, outer = callee.node.args, callee.scope
-    names = [parameter.arg for parameter in (*declared.posonlyargs, *declared.args)]
-    if declared.defaults or declared.vararg or declared.kwarg or declared.kwonlyargs or kwargs:
-        raise Refusal("a lambda in compiled code takes only positional arguments")
-    if len(args) != len(names):
-        raise Refusal(f"the lambda takes {len(names)} arguments, not {len(args)}")
-    local = {*names, *source.assigned_names([callee.node.body])}
-    scope = Scope(t.site(callee.node), outer.function, outer.definition, local, outer)
-    with _inlining(t, callee, scope):
-        for name, value in zip(names, args, strict=True):
-            t.store(name, value)
-        result = expressions.evaluate(t, callee.node.body)
-    t.forget(scope)
-    return result
-
-
 def call_routine(
-    t: Translator, function: FunctionType, args: list[Value], kinds: tuple[Kind, ...], text: str
+    t: Translator, function: Any, args: list[Value], kinds: tuple[Kind, ...], text: str
 ) -> Value:
     routine = routine_for(t.program, function, kinds, text)
     assert routine.code is not None
@@ -272,6 +307,8 @@ def call_routine(
     for capture in list(routine.captures):
         operands += spread(t.captured(capture), capture.kind)
     routine.called = routine in t.program.active
+    if routine.code.generates:
+        return generators.create(t, routine, operands)
     result = machine_type(routine.result)
     register = t.code.compute("Call", routine.code.name, *operands, result=result)
     if routine.result is None:
@@ -303,7 +340,7 @@ def routine_for(
         try:
             with emitting(code):
                 _compile_routine(Translator(program, routine, code), function, text)
-        except CompileError:
+        except (CompileError, Refusal):
             routine.code = None
             raise
         finally:
@@ -321,17 +358,23 @@ def _compile_routine(t: Translator, function: FunctionType, text: str) -> None:
             t.captured(capture)
         if len(t.code.parameters) > _MAX_PARAMETERS:
             raise Refusal(f"the arguments hold more than {_MAX_PARAMETERS} values; use lists")
+        if inspect.isgeneratorfunction(function):
+            generators.begin(t)
         _run_body(t, bound)
-        edges = t.scope.returns.edges
-        kinds = [kind for kind in (routine.result, *(kind_of(e.value) for e in edges)) if kind]
-        result = functools.reduce(join, kinds) if kinds else None
-        if isinstance(result, Conflict):
-            raise Refusal(f"this may return {spell(result)}, but must return one type")
-        stale, routine.result = routine.called and result != routine.result, result
-        if stale:
-            raise Restart
-        t.code.returns(machine_type(result))
-        for edge in edges:
-            with t.flow.on(edge):
-                t.code.return_(*([box(edge.value, result)] if t.code.results else []))
+        (generators.finish if t.code.generates else _finish)(t)
     t.flow.finish()
+
+
+def _finish(t: Translator) -> None:
+    routine, edges = t.routine, t.scope.returns.edges
+    kinds = [kind for kind in (routine.result, *(kind_of(e.value) for e in edges)) if kind]
+    result = functools.reduce(join, kinds) if kinds else None
+    if isinstance(result, Conflict):
+        raise Refusal(f"this may return {spell(result)}, but must return one type")
+    if routine.called and result != routine.result:
+        stale.set(True)
+    routine.result = result
+    t.code.returns(machine_type(result))
+    for edge in edges:
+        with t.flow.on(edge):
+            t.code.return_(*([box(edge.value, result)] if t.code.results else []))

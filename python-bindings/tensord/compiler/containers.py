@@ -8,7 +8,19 @@ import operator
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 
-from tensord.compiler import calls, device, iteration, launch, operators, prelude, tensors, text
+from tensord.compiler import (
+    calls,
+    device,
+    generators,
+    iteration,
+    launch,
+    maps,
+    operators,
+    prelude,
+    specials,
+    tensors,
+    text,
+)
 from tensord.compiler.kinds import (
     NUMBERS,
     UNSET,
@@ -29,8 +41,10 @@ from tensord.compiler.values import (
     box,
     compute,
     emit,
+    is_a,
     is_constant,
     is_list,
+    is_object,
     kind_of,
     noun,
     operand,
@@ -51,6 +65,7 @@ class Record(Local):
 
 
 def new_list(t: Translator, kind: ListKind, items: Sequence[Value]) -> Held:
+    items = [generators.keep(t, each) for each in items]
     for each in dict.fromkeys(map(kind_of, items)):
         kind.admit(each)
     item = kind.item or int
@@ -61,6 +76,7 @@ def new_list(t: Translator, kind: ListKind, items: Sequence[Value]) -> Held:
 
 
 def append(t: Translator, target: Held, value: Value) -> None:
+    value = generators.keep(t, value)
     target.kind.admit(kind_of(value))
     t.code.emit("ListPush", target.register, box(value, target.kind.item))
 
@@ -112,8 +128,11 @@ def length(t: Translator, value: Value) -> Value:
     value = operators.present(t, value, TypeError, "None has no len()")
     if isinstance(value, tuple | str | range):
         return len(value)
-    if is_list(value) or kind_of(value) is str:
+    value = value.source if isinstance(value, iteration.View) else maps.if_sent(t, value)
+    if is_list(value) or kind_of(value) is str or is_a(value, "map", "set", "deque"):
         return compute("Len", int, value)
+    if is_object(value):
+        return specials.special(t, value, "__len__", length)
     if isinstance(value, Tensor):
         return tensors.method(t, value, "__len__")
     if isinstance(value, DeviceArray):
@@ -141,6 +160,11 @@ def _bounds(t: Translator, key: slice) -> list[Value]:
 
 def get_item(t: Translator, container: Value, key: Value) -> Value:
     container = operators.present(t, container, TypeError, "None is not subscriptable")
+    container = maps.if_sent(t, container) if is_constant(key) else maps.held(t, container)
+    if is_a(container, "map", "deque"):
+        return maps.get_item(t, container, key)
+    if is_object(container):
+        return specials.special(t, container, "__getitem__", get_item, key)
     if isinstance(container, Tensor):
         return tensors.method(t, container, "__getitem__", key)
     if isinstance(container, DeviceArray):
@@ -165,6 +189,8 @@ def get_item(t: Translator, container: Value, key: Value) -> Value:
         if not is_constant(key):
             raise NotConstant("a dict's key must be known at compile time")
         value = t.observe(container, key, functools.partial(container.get, key, UNSET))
+        if value is UNSET and hasattr(container, "__missing__"):
+            return maps.get_item(t, maps.held(t, container), key)
         if value is UNSET:
             t.flow.fail(KeyError, repr(key))
         return value
@@ -187,7 +213,7 @@ def _get_fixed(t: Translator, container: Value, key: Value) -> Value:
         t.flow.require(inside, IndexError, f"{type(container).__name__} index out of range")
         return container[key]
     if not isinstance(container, tuple):
-        return calls.call(t, prelude.character, [container, key], {})
+        return compute("StrAt", str, container, key)
     if container and isinstance(functools.reduce(join, map(kind_of, container)), Conflict):
         raise NotConstant("the index into a tuple of mixed types must be known at compile time")
     if t.in_kernel or (len(container) <= iteration.LONGEST_UNROLLED and not is_constant(container)):
@@ -197,7 +223,12 @@ def _get_fixed(t: Translator, container: Value, key: Value) -> Value:
 
 def set_item(t: Translator, container: Value, key: Value, value: Value) -> None:
     container = operators.present(t, container, TypeError, "None has no items to assign")
-    if isinstance(container, Tensor):
+    container = maps.held(t, container)
+    if is_a(container, "map", "deque"):
+        maps.set_item(t, container, key, value)
+    elif is_object(container):
+        specials.special(t, container, "__setitem__", None, key, value)
+    elif isinstance(container, Tensor):
         tensors.method(t, container, "__setitem__", key, value)
     elif isinstance(container, DeviceArray):
         device.set_item(t, container, key, value)
@@ -212,8 +243,15 @@ def set_item(t: Translator, container: Value, key: Value, value: Value) -> None:
         emit("SetE", container, index, box(value, container.kind.item))
 
 
-def delete_item(t: Translator, container: Held, key: Value) -> None:
-    if isinstance(key, slice):
+def delete_item(t: Translator, container: Value, key: Value) -> None:
+    container = maps.held(t, operators.present(t, container, TypeError, "None has no items"))
+    if is_a(container, "map"):
+        maps.remove(t, container, key)
+    elif is_object(container):
+        specials.special(t, container, "__delitem__", None, key)
+    elif not is_list(container) and not is_a(container, "deque"):
+        raise Refusal(f"the items of a {noun(container)} cannot be deleted")
+    elif isinstance(key, slice):
         calls.call(t, prelude.delete_slice, [container, *_bounds(t, key)], {})
     else:
         calls.call(t, prelude.pop_at, [container, operators.integer(t, key)], {})
@@ -230,6 +268,7 @@ def fixed_items(t: Translator, value: Value) -> tuple[Value, ...]:
 def unpack(t: Translator, value: Value, count: int, star: int | None) -> Sequence[Value]:
     """What goes to each of `count` targets, of which one may be starred."""
     value = operators.present(t, value, TypeError, "cannot unpack None")
+    value = specials.as_tuple(t, value)
     if not isinstance(value, tuple | DeviceArray) and (
         star is not None or not isinstance(value, Tensor)
     ):
@@ -274,7 +313,7 @@ def repeat(t: Translator, sequence: Value, count: Value) -> Value | None:
         return sequence * count
     count = operators.integer(t, count)
     if kind_of(sequence) is str:
-        return text.from_codes(t, repeat(t, text.codes(t, sequence), count))
+        return compute("StrRepeat", str, sequence, count)
     if not is_list(sequence):
         return None
     return calls.call(t, prelude.repeated, [sequence, count], {})
@@ -288,15 +327,24 @@ def filled(t: Translator, single: Held, count: Value) -> Held:
 
 def contains(t: Translator, container: Value, item: Value) -> Value:
     container = operators.present(t, container, TypeError, "None is not iterable")
+    container = container.source if maps.is_keys(container) else container
+    container = maps.if_sent(t, container) if is_constant(item) else maps.held(t, container)
+    if is_a(container, "map", "set"):
+        return maps.contains(t, container, item)
+    if is_object(container) and specials.defines(container, "__contains__"):
+        return operators.truth(t, specials.special(t, container, "__contains__", None, item))
     if isinstance(container, Mapping | Set) and _is_outside(container):
         if is_constant(item):
             test = functools.partial(operator.contains, container, item)
             return t.observe(container, (contains, item), test)
         container = t.observe(container, tuple, functools.partial(tuple, container))
     if kind_of(container) is str:
+        item = operators.present(t, item, TypeError, "None cannot be in a str")
         if kind_of(item) is not str:
             raise Refusal(f"only a str can be in a str, not a {noun(item)}")
-        return operators.compare(t, ast.GtE, calls.call(t, prelude.find, [container, item], {}), 0)
+        if is_constant((container, item)):
+            return item in container
+        return compute("StrContains", bool, container, item)
     if isinstance(container, Tensor):
         equal = operators.compare(t, ast.Eq, container, item)
         return operators.truth(t, tensors.method(t, equal, "any"))

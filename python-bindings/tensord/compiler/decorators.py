@@ -17,7 +17,17 @@ from tensord._client import Client, current_client
 from tensord._gradients import Gradient, Wanted
 from tensord._module import Signature
 from tensord.bytecode import FLOAT, Function, Register, effects
-from tensord.compiler import arguments, calls, entry, export, gradients, hints, operators
+from tensord.compiler import (
+    arguments,
+    calls,
+    entry,
+    export,
+    gradients,
+    hints,
+    operators,
+    source,
+    transport,
+)
 from tensord.compiler.kinds import NUMBERS, Kind, Static, TensorKind, TupleKind, is_local, spell
 from tensord.compiler.launch import Launchable, Prepared
 from tensord.compiler.program import Routine
@@ -25,7 +35,7 @@ from tensord.compiler.remote import Executable, Specialised, Versions
 from tensord.compiler.signals import NotConstantError, Refusal
 from tensord.compiler.translator import Translator
 from tensord.compiler.values import Maybe, Value, is_constant, kind_of, spread
-from tensord.errors import InvalidArgument
+from tensord.errors import CompileError, InvalidArgument
 
 _USUAL_BATCH = 64
 
@@ -114,7 +124,13 @@ class CompiledFunction(_Decorated, Specialised):
                 k if isinstance(k, Static) else kind_of(v)
                 for k, v in zip(kinds, values, strict=True)
             )
-            return calls.call_routine(t, self.__wrapped__, values, tuple(own), self._text)
+            result = calls.call_routine(t, self.__wrapped__, values, tuple(own), self._text)
+            try:
+                transport.prepare(kind_of(result))
+            except Refusal as refusal:
+                definition = source.find(self.__wrapped__, self._text)
+                raise CompileError(definition.show(definition.exit(), str(refusal))) from None
+            return result
 
         return entry.compile_entry(self.__name__, names, kinds, body)
 

@@ -10,7 +10,7 @@ from tensord import _native
 from tensord.bytecode import UNIT, Function, Parameter, Register, effects, tuple_of
 from tensord.bytecode.optimize import optimize
 from tensord.bytecode.types import quote
-from tensord.compiler import arguments
+from tensord.compiler import arguments, imports, transport
 from tensord.compiler.kinds import NONE, Kind, holds_tensor, machine_type
 from tensord.compiler.program import Program, Routine
 from tensord.compiler.remote import ENTRY, Executable
@@ -44,7 +44,10 @@ def assemble(program: Program) -> bytes:
     program.module.functions = used_functions(program)
     for function in program.module.functions:
         optimize(function)
-    code = program.module.assemble()
+    families = dict.fromkeys(layout.family for layout in program.layouts.values())
+    for family in families:
+        program.module.define("variant", family.define())
+    code = imports.link(program, program.module.assemble())
     if any(function.precision for function in program.module.functions):
         try:
             _native.verify(code)
@@ -67,6 +70,7 @@ def compile_entry(
             value = body(t, list(map(unbox, boxed, kinds)))
             result = kind_of(value)
             register = t.code.load(box(value, result))
+            transport.prepare(result)
         t.flow.finish()
         return t, kinds, result, register
 
@@ -81,21 +85,25 @@ def compile_entry(
     written = {
         place: parameter in changes.lists
         for place, parameter in enumerate(code.arguments)
-        if (parameter in changes.lists and "list" in str(parameter.type))
+        if (parameter in changes.lists and arguments.can_change(kinds[place]))
         or (parameter in changes.tensors and arguments.holds_numpy(described[place]))
     }
-    if register is not None:
-        returned = [register, *(code.arguments[place] for place in written)]
-        types = [each.type for each in returned]
-        code.returns(tuple_of(*types) if written else types[0])
-        code.return_(*(() if types == [UNIT] else returned))
+    with emitting(code):
+        sender = transport.Sender(code)
+        if register is not None:
+            returned = [sender.send_result(register, result)]
+            returned += [sender.send(code.arguments[place], kinds[place]) for place in written]
+            types = [each.type for each in returned]
+            code.returns(tuple_of(*types) if written else types[0])
+            code.return_(*(() if types == [UNIT] else returned))
+        transport.receive_arguments(code, kinds)
     return Executable(
         assemble(program),
         [*names, *["a captured value"] * len(captures)],
         list(program.guards.values()),
         [capture.read for capture in captures],
         [arguments.encoder(kind) for kind in kinds],
-        arguments.decoder(result),
+        transport.result_decoder(result),
         [place for place, kind in enumerate(kinds) if holds_tensor(kind)],
         written,
         {place: arguments.decoder(kinds[place]) for place, lists in written.items() if lists},

@@ -18,18 +18,21 @@ from tensord._array import Array
 from tensord._callable import Options
 from tensord.bytecode import TENSOR, Constant, Function, Operand, Parameter, effects
 from tensord.bytecode.types import quote
-from tensord.compiler import arguments, calls, entry, hints, operators
+from tensord.compiler import arguments, calls, entry, hints, operators, transport
 from tensord.compiler.flow import Join
 from tensord.compiler.kinds import (
     NONE,
     PLAIN,
+    Family,
     Kind,
     ListKind,
     ListOf,
     MaybeKind,
+    Shared,
     Static,
     TensorKind,
     TupleKind,
+    holds_tensor,
     machine_type,
     parts,
     spell,
@@ -71,8 +74,15 @@ def _described(declared: Kind | None, dtype: str) -> Kind:
         return ListOf(_described(declared.item, dtype))
     if isinstance(declared, TupleKind):
         return TupleKind(tuple(_described(item, dtype) for item in declared.items))
+    if isinstance(declared, Shared):
+        slots = tuple(_described(slot, dtype) for slot in declared.slots)
+        if not holds_tensor(TupleKind(slots)):
+            return Shared(declared.cls, slots)
     if declared not in PLAIN:
-        raise Refusal("bool, int, float, str, td.Tensor[dtype, rank], list[...] or tuple[...]")
+        raise Refusal(
+            "bool, int, float, str, td.Tensor[dtype, rank], list[...], tuple[...], "
+            "or dict[...] or set[...] without tensors"
+        )
     return declared
 
 
@@ -95,7 +105,8 @@ def _declared(function: calls.Compiled) -> dict[str, Kind]:
 
 def _is_plain(kind: Kind) -> bool:
     """Whether a client can read it without knowing its kind."""
-    special = isinstance(kind, MaybeKind | Static) or kind == TupleKind(())
+    special = isinstance(kind, MaybeKind | Static | Family) or kind == TupleKind(())
+    special |= isinstance(kind, Shared) and kind.form not in ("map", "set")
     return kind == NONE or (not special and all(map(_is_plain, parts(kind))))
 
 
@@ -121,6 +132,13 @@ def _checked(t: Translator, name: str, value: Value, declared: Kind) -> Value:
     return value
 
 
+def _result(kind: Kind, typed: bool) -> Parameter:
+    """A tensor's type is declared unless it depends on those of the arguments."""
+    if not typed or not isinstance(kind, TensorKind):
+        return Parameter("", machine_type(kind))
+    return Parameter("", TENSOR, kind.dtype, None if kind.rank is None else (None,) * kind.rank)
+
+
 def _export(program: Program, function: calls.Compiled, declared: dict[str, Kind]) -> Translator:
     python = function.__wrapped__
     t = entry.open_entry(program, python.__name__)
@@ -144,9 +162,9 @@ def _export(program: Program, function: calls.Compiled, declared: dict[str, Kind
         result = kind_of(value)
         if not _is_plain(result):
             raise Refusal(f"{python.__name__}() returns {spell(result)}, which a module cannot")
-        t.code.returns(machine_type(result))
-        if isinstance(result, TupleKind) and len(result.items) > 1:
-            t.code.results = [Parameter("", machine_type(item)) for item in result.items]
+        several = isinstance(result, TupleKind) and len(result.items) > 1
+        kinds = result.items if several else () if result == NONE else (result,)
+        t.code.results = [_result(kind, typed=not unnamed) for kind in kinds]
         t.code.return_(*([box(value, result)] if t.code.results else []))
         t.flow.alive = False
 
@@ -178,6 +196,12 @@ def _constant(t: Translator, value: Any, kind: Kind, written: bool) -> Value:
         item = kind.item or int
         items: list[Operand] = [box(_constant(t, each, item, written), item) for each in value]
         return Held(t.code.new_list(machine_type(item), items), kind)
+    if isinstance(kind, Shared):
+        columns = zip(
+            (value, value.values()) if kind.form == "map" else (value,), kind.slots, strict=True
+        )
+        lists = [_constant(t, column, slot, written).register for column, slot in columns]
+        return Held(transport.gather(t.code, lists, kind, lambda item, _: item), kind)
     if isinstance(kind, TupleKind):
         return tuple(_constant(t, v, k, written) for v, k in zip(value, kind.items, strict=True))
     if isinstance(kind, MaybeKind):

@@ -4,26 +4,36 @@ from __future__ import annotations
 
 import ast
 import functools
+import logging
 from contextlib import suppress
 from types import ModuleType
 
-from tensord.compiler import calls, containers, device, iteration, library, operators, tensors, text
+from tensord.compiler import (
+    calls,
+    closures,
+    containers,
+    device,
+    exceptions,
+    generators,
+    iteration,
+    library,
+    maps,
+    objects,
+    operators,
+    output,
+    tensors,
+    text,
+)
 from tensord.compiler.flow import Join
 from tensord.compiler.kinds import NONE, UNSET, Local
 from tensord.compiler.signals import Refusal, Unreachable
 from tensord.compiler.translator import DeviceArray, Translator
-from tensord.compiler.values import Held, Maybe, Value, is_constant, kind_of, noun
+from tensord.compiler.values import Held, Maybe, Value, is_a, is_constant, is_object, kind_of, noun
 from tensord.symbolic.values import Tensor
 
-_UNSUPPORTED = {
-    "Dict": "a dict",
-    "DictComp": "a dict",
-    "Set": "a set",
-    "SetComp": "a set",
-    "Starred": "unpacking here",
-}
+_UNSUPPORTED = {"Starred": "unpacking here"}
 # Nobody changes what is in these, so calls need not check.
-_FIXED_MODULES = ("tensord", "math", "numpy", "operator")
+_FIXED_MODULES = ("tensord", "math", "numpy", "operator", "heapq", "bisect", "unicodedata")
 
 
 def evaluate(t: Translator, node: ast.expr) -> Value:
@@ -67,7 +77,7 @@ def _name(node: ast.Name, t: Translator) -> Value:
 
 @_evaluate.register
 def _named(node: ast.NamedExpr, t: Translator) -> Value:
-    value = evaluate(t, node.value)
+    value = generators.keep(t, evaluate(t, node.value))
     t.store(node.target.id, value)
     return value
 
@@ -102,7 +112,45 @@ def _comprehension(node: ast.ListComp, t: Translator) -> Value:
 
 @_evaluate.register
 def _lambda(node: ast.Lambda, t: Translator) -> Value:
-    return calls.Lambda(node, t.scope)
+    return closures.define(t, node)
+
+
+@_evaluate.register
+def _dict(node: ast.Dict, t: Translator) -> Value:
+    result = maps.new(t, dict)
+    for key, value in zip(node.keys, node.values, strict=True):
+        if key is None:
+            maps.fill(t, result, evaluate(t, value))
+        else:
+            maps.set_item(t, result, evaluate(t, key), evaluate(t, value))
+    return result
+
+
+@_evaluate.register
+def _set(node: ast.Set, t: Translator) -> Value:
+    result = maps.new(t, set)
+    for each in node.elts:
+        starred = isinstance(each, ast.Starred)
+        value = evaluate(t, each.value if isinstance(each, ast.Starred) else each)
+        (maps.fill if starred else maps.add)(t, result, value)
+    return result
+
+
+@_evaluate.register
+def _keyed_comprehension(node: ast.SetComp | ast.DictComp, t: Translator) -> Value:
+    result = maps.new(t, set if isinstance(node, ast.SetComp) else dict)
+    maps.fill(t, result, iteration.generate(t, node))
+    return result
+
+
+@_evaluate.register
+def _yield(node: ast.Yield, t: Translator) -> Value:
+    return generators.yield_(t, node.value and evaluate(t, node.value))
+
+
+@_evaluate.register
+def _yield_from(node: ast.YieldFrom, t: Translator) -> Value:
+    return generators.yield_from(t, evaluate(t, node.value))
 
 
 @_evaluate.register
@@ -133,7 +181,7 @@ def _unary(node: ast.UnaryOp, t: Translator) -> Value:
 def _comparand(t: Translator, operation: ast.cmpop, node: ast.expr) -> Value:
     if not isinstance(operation, ast.In | ast.NotIn):
         return evaluate(t, node)
-    if isinstance(node, ast.Set):
+    if isinstance(node, ast.Set) and not any(isinstance(e, ast.Starred) for e in node.elts):
         return tuple(evaluate_all(t, node.elts))
     return evaluate_sequence(t, node)
 
@@ -207,6 +255,14 @@ def branch(t: Translator, node: ast.expr, yes: Join, no: Join) -> None:
                 if not t.flow.land(onward):
                     return
             branch(t, node.values[-1], yes, no)
+        elif (tested := _tested_by_isinstance(t, node)) is not None:
+            value, classes = evaluate(t, tested[0]), evaluate(t, tested[1])
+            holds, fails = Join(), Join()
+            t.flow.fork(library.is_instance(t, value, classes), holds, fails)
+            for start, end in ((holds, yes), (fails, no)):
+                if t.flow.land(start):
+                    t.narrow(tested[0].id, objects.narrowed(value, classes, start is holds))
+                    t.flow.jump(end)
         elif not isinstance(node, ast.Compare):
             _branch_on(t, node, evaluate(t, node), yes, no)
         elif _tests_for_none(node):
@@ -216,6 +272,13 @@ def branch(t: Translator, node: ast.expr, yes: Join, no: Join) -> None:
             _fork_knowing(t, node.left, value, present, yes, no)
         else:
             t.flow.fork(operators.truth(t, _last_comparison(t, node, no)), yes, no)
+
+
+def _tested_by_isinstance(t: Translator, node: ast.expr) -> tuple[ast.Name, ast.expr] | None:
+    match node:
+        case ast.Call(ast.Name("isinstance"), [ast.Name() as name, classes], []):
+            return (name, classes) if t.load("isinstance") is isinstance else None
+    return None
 
 
 def _tests_for_none(node: ast.Compare) -> bool:
@@ -232,13 +295,14 @@ def _fork_knowing(
     t: Translator, node: ast.expr, value: Value, condition: Value, yes: Join, no: Join
 ) -> None:
     """Where the condition holds, the node's value is not None."""
+    node = node.target if isinstance(node, ast.NamedExpr) else node
     if not isinstance(node, ast.Name) or not isinstance(value, Maybe) or value.absent != NONE:
         t.flow.fork(condition, yes, no)
         return
     present = Join()
     t.flow.fork(condition, present, no)
     if t.flow.land(present):
-        t.store(node.id, value.item)
+        t.narrow(node.id, value.item)
         t.flow.jump(yes)
 
 
@@ -268,8 +332,16 @@ def attribute(t: Translator, value: Value, name: str) -> Value:
         return tensors.attribute(t, value, name)
     if isinstance(value, DeviceArray):
         return device.attribute(t, value, name)
-    if isinstance(value, tuple) and name in getattr(value, "_fields", ()):
-        return getattr(value, name)
+    if is_a(value, "exception"):
+        return exceptions.attribute(t, value, name)
+    if is_object(value) or isinstance(value, objects.Super | objects.Class):
+        return objects.attribute(t, value, name)
+    if isinstance(value, tuple) and hasattr(value, "_fields") and not hasattr(tuple, name):
+        return objects.tuple_attribute(t, value, name)
+    if maps.is_one(value) and (method := maps.method(t, value, name)) is not UNSET:
+        return method
+    if isinstance(value, logging.Logger) and name in output.LOGGING:
+        return getattr(logging, name)
     if isinstance(value, Held | tuple | Local) or is_constant(value):
         return library.method(value, name)
     if not hasattr(value, name):

@@ -15,7 +15,17 @@ from tensord.bytecode import Function, Label, Operand, Register, Type
 from tensord.bytecode.instruction import Code
 from tensord.compiler.kinds import UNSET, Conflict, Kind, join, same, spell
 from tensord.compiler.signals import Refusal, Unreachable
-from tensord.compiler.values import Held, Value, build, kind_of, operand, spread
+from tensord.compiler.values import (
+    Held,
+    Narrowed,
+    Value,
+    build,
+    is_object,
+    kind_of,
+    layouts_of,
+    operand,
+    spread,
+)
 
 # The number of a scope, and a name in it.
 Key: TypeAlias = tuple[int, str]
@@ -54,6 +64,16 @@ def _fresh(kind: Kind) -> tuple[Value, list[Register]]:
     return build(kind, take), registers
 
 
+@dataclass
+class _Mirror:
+    """Where a handler finds a variable that is assigned in its try block."""
+
+    kind: Kind
+    needed: Kind
+    value: Value
+    registers: list[Register]
+
+
 class Flow:
     def __init__(self, code: Function) -> None:
         self.code = code
@@ -62,6 +82,7 @@ class Flow:
         self.prologue = Edge({}, None, None)
         self._edges = [self.prologue]
         self._loop_kinds: dict[Hashable, dict[Key, Kind]] = {}
+        self._mirrors: list[dict[Key, _Mirror]] = []
         code.place(self.prologue.place)
 
     def finish(self) -> None:
@@ -140,6 +161,9 @@ class Flow:
     def _merge(self, edges: list[Edge], values: list[Value], unite: bool) -> Value:
         if all(same(value, values[0]) for value in values):
             return values[0]
+        if all(is_object(value) and value.register is values[0].register for value in values):
+            layouts = dict.fromkeys(each for value in values for each in layouts_of(value))
+            return Narrowed(values[0].register, values[0].kind, tuple(layouts))
         kind = functools.reduce(lambda a, b: join(a, b, unite), map(kind_of, values))
         merged, registers = _fresh(kind)
         for edge, value in zip(edges, values, strict=True):
@@ -209,6 +233,47 @@ class Flow:
                 edge.void = True
         if not self.land(done):
             raise Unreachable
+
+    def set(self, key: Key, value: Value) -> None:
+        self.variables[key] = value
+        for mirror in (mirrors[key] for mirrors in self._mirrors if key in mirrors):
+            mirror.needed = join(mirror.needed, kind_of(value), False)
+            if mirror.needed == mirror.kind:
+                self._assign(mirror.registers, spread(value, mirror.kind))
+
+    def attempt(
+        self, site: Hashable, assigned: Iterable[Key], body: Callable[[], None], caught: Join
+    ) -> None:
+        """An exception in `body` goes to `caught`, as its value. The body emits each TryEnd.
+
+        It is compiled again for as long as it widens the kind of an `assigned` variable.
+        """
+        entry, learned = self.variables, self._loop_kinds.setdefault(site, {})
+        mark, edge_count, handler = self.code.mark(), len(self._edges), Label()
+        while True:
+            self.variables, self.alive, mirrors = dict(entry), True, {}
+            for key in assigned:
+                kind = kind_of(entry.get(key, UNSET))
+                kind = join(kind, learned.get(key, kind), False)
+                mirrors[key] = _Mirror(kind, kind, *_fresh(kind))
+                self._assign(mirrors[key].registers, spread(entry.get(key, UNSET), kind))
+            self.code.emit("TryBegin", handler)
+            self._mirrors.append(mirrors)
+            try:
+                body()
+            finally:
+                self._mirrors.pop()
+            wider = {key: each.needed for key, each in mirrors.items() if each.needed != each.kind}
+            if not wider:
+                break
+            learned.update(wider)
+            self.code.rewind(mark)
+            for edge in self._edges[edge_count:]:
+                edge.void = True
+        self.code.place(handler)
+        self.variables = entry | {key: mirror.value for key, mirror in mirrors.items()}
+        self.alive = True
+        self.jump(caught, self.code.compute("GetException", result=Type("exception")))
 
     def stop(self, name: str, *operands: Operand) -> NoReturn:
         """Ends the path with an instruction that does not go on."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from tensord import _dtypes
 from tensord._array import Array
-from tensord.compiler.kinds import PLAIN, Kind, ListOf, TupleKind
+from tensord.compiler.kinds import PLAIN, Kind, ListOf, Shared, TupleKind
 from tensord.errors import InvalidArgument
 
 
@@ -32,7 +32,7 @@ class Tensor:
 
 
 def read(annotation: object, function: FunctionType) -> Kind | None:
-    """A plain kind, a Tensor, or a ListOf or TupleKind of those."""
+    """A plain kind, a Tensor, or a ListOf, TupleKind or Shared of those."""
     if isinstance(annotation, typing.ForwardRef):
         annotation = annotation.__forward_arg__
     if isinstance(annotation, str):
@@ -51,6 +51,8 @@ def read(annotation: object, function: FunctionType) -> Kind | None:
         return Tensor(_element_type(details[0]) if details else None)
     if origin is list or origin is Sequence:
         return ListOf(read(details[0], function) if details else None)
+    if (origin is dict and len(details) == 2) or (origin is set and len(details) == 1):
+        return Shared(origin, tuple(ListOf(read(detail, function)) for detail in details))
     if origin is tuple and details and ... not in details:
         return TupleKind(tuple(read(detail, function) for detail in details))
     return None

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import ast
+import enum
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from tensord.compiler import calls, containers, expressions, operators, statements, text
+from tensord.bytecode import STR, Register, Type
+from tensord.compiler import (
+    calls,
+    containers,
+    expressions,
+    generators,
+    maps,
+    operators,
+    specials,
+    statements,
+)
 from tensord.compiler.flow import Join, Key
-from tensord.compiler.kinds import Local, holds_tensor, same
+from tensord.compiler.kinds import Kind, Local, holds_tensor, same, slot_type
 from tensord.compiler.signals import Refusal, Unreachable
 from tensord.compiler.source import assigned_names
 from tensord.compiler.translator import DeviceArray, Scope, Translator
@@ -21,16 +32,22 @@ from tensord.compiler.values import (
     Held,
     Value,
     compute,
+    fetch,
+    is_a,
     is_list,
+    is_object,
     kind_of,
     noun,
     operand,
+    unwrap,
 )
 from tensord.symbolic.values import Tensor
 
 # A loop over a longer tuple is a real one, where the items' types allow it.
 LONGEST_UNROLLED = 16
 _LONGEST_KNOWN = 4096
+
+Comprehension: TypeAlias = ast.GeneratorExp | ast.ListComp | ast.SetComp | ast.DictComp
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +59,18 @@ class Range(Local):
     noun = "range"
 
 
+@dataclass(frozen=True, eq=False)
+class View(Local):
+    """A dict's "keys", "values" or "items"."""
+
+    source: Held
+    part: str
+
+    noun = "dict's view"
+
+
 class OneShot(Local):
-    """An iterator. It has to be consumed where it is made."""
+    """An iterator. It is compiled into the loop that consumes it, unless it is kept."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,21 +103,30 @@ class Mapped(OneShot):
 class Generated(OneShot):
     """A generator expression, whose outermost iterable is already evaluated."""
 
-    node: ast.GeneratorExp | ast.ListComp
+    node: Comprehension
     first: Value
     scope: Scope
 
     noun = "generator"
 
 
-def generate(t: Translator, node: ast.GeneratorExp | ast.ListComp) -> Generated:
+def generate(t: Translator, node: Comprehension) -> Generated:
     names = set(assigned_names(clause.target for clause in node.generators))
-    scope = Scope(t.site(Scope), t.scope.function, t.scope.definition, names, t.scope)
+    scope = Scope(
+        t.site(Scope), t.scope.function, t.scope.definition, names, t.scope, comprehension=node
+    )
     return Generated(node, expressions.evaluate_sequence(t, node.generators[0].iter), scope)
+
+
+def element_of(node: Comprehension) -> ast.expr:
+    if isinstance(node, ast.DictComp):
+        return ast.copy_location(ast.Tuple([node.key, node.value], ast.Load()), node)
+    return node.elt
 
 
 def known_items(t: Translator, value: Value) -> tuple[Value, ...] | None:
     """The items, if their number is known now. That of a generator is found by running it."""
+    value = specials.as_tuple(t, value)
     if isinstance(value, tuple | str):
         return tuple(value)
     if isinstance(value, Range | range):
@@ -127,10 +163,11 @@ def collect(t: Translator, value: Value) -> tuple[Value, ...]:
     if others or clause.ifs:
         raise Refusal("a tuple's length must be known at compile time; use a list")
     items = []
+    t.open_cells(value.scope)
     for place, item in enumerate(containers.fixed_items(t, value.first)):
         with t.within(value.scope, t.site(place)):
             statements.assign(t, clause.target, item)
-            items.append(expressions.evaluate(t, value.node.elt))
+            items.append(expressions.evaluate(t, element_of(value.node)))
     t.forget(value.scope)
     return tuple(items)
 
@@ -203,14 +240,66 @@ def _sequence(t: Translator, value: Value) -> Value:
     if isinstance(value, Tensor | DeviceArray) or (t.in_kernel and isinstance(value, tuple)):
         return value
     if kind_of(value) is str:
-        return text.characters(t, value)
-    if is_list(value) or isinstance(value, tuple | OneShot):
+        return containers.to_list(t, value)
+    if is_list(value) or isinstance(value, tuple | OneShot | View) or maps.is_one(value):
         return containers.as_list(t, value)
     raise Refusal(f"a {noun(value)} cannot be looped over")
 
 
-def _cursor(t: Translator, value: Value) -> _Cursor:
+def _stepping(t: Translator, prefix: str, columns: Sequence[tuple[Register, Kind]]) -> _Cursor:
+    """Over a generator, or the machine's iterators side by side, each with its item's kind."""
+    taken: list[Value] = []
+
+    def leave_if_done(done: Join) -> None:
+        t.flow.leave_if(done, "JmpNot", t.code.compute(f"{prefix}HasNext", columns[0][0]))
+        if any(kind is None for _, kind in columns):
+            t.flow.stop("Unreachable")
+        taken[:] = [fetch(f"{prefix}Next", kind, source) for source, kind in columns]
+
+    return _Cursor(leave_if_done, lambda: tuple(taken) if taken[1:] else taken[0], lambda: None)
+
+
+def _iterating(t: Translator, value: Value) -> _Cursor:
+    """Over a str, a dict or its view, a set or a deque."""
+    if kind_of(value) is str:
+        t.refuse_in_kernel("strs")
+        characters = t.code.compute("IterNew", operand(value), result=Type("iterator", (STR,)))
+        return _stepping(t, "Iter", [(characters, str)])
+    source, part = (value.source, value.part) if isinstance(value, View) else (value, "keys")
+    columns = []
+    for name, slot, left_out in zip(
+        ("IterNew", "IterValues"), source.kind.slots, ("values", "keys"), strict=False
+    ):
+        if part != left_out:
+            wanted = Type("iterator", (slot_type(slot),))
+            columns.append((t.code.compute(name, source.register, result=wanted), slot.item))
+    return _stepping(t, "Iter", columns)
+
+
+def is_lazy(value: Value) -> bool:
+    """Whether it draws on a generator, which may never end."""
+    if isinstance(value, Zipped):
+        return any(map(is_lazy, value.sources))
+    if isinstance(value, Mapped | Generated):
+        return is_lazy(value.source if isinstance(value, Mapped) else value.first)
+    return is_a(value, "generator") or is_object(value)
+
+
+def _iterable(t: Translator, value: Value) -> Value:
     value = operators.present(t, value, TypeError, "None is not iterable")
+    if isinstance(value, enum.EnumType):
+        return tuple(value)
+    return specials.iterable(t, value) if is_object(value) else maps.iterable(t, value)
+
+
+def _cursor(t: Translator, value: Value) -> _Cursor:
+    value = _iterable(t, value)
+    if isinstance(value, Mapped | Generated) and is_lazy(value):
+        value = generators.keep(t, value)
+    if is_a(value, "generator"):
+        return _stepping(t, "Gen", [(unwrap(value), value.kind.slots[0].item)])
+    if kind_of(value) is str or isinstance(value, View) or is_a(value, "map", "set", "deque"):
+        return _iterating(t, value)
     if isinstance(value, Range | range):
         if isinstance(value.step, Held) and not t.in_kernel:  # It saves asking which way it goes.
             return _scaled(t, value, _count(t, 0, containers.length(t, value), 1))
@@ -244,7 +333,7 @@ def _zip_cursor(t: Translator, value: Zipped) -> _Cursor:
     cursors = [] if value.start is None else [_count(t, value.start, None, 1)]
     for place, source in enumerate(sources):
         with t.within(t.scope, t.site(place)):
-            if value.strict and isinstance(source, OneShot):
+            if value.strict and (isinstance(source, OneShot) or is_lazy(source)):
                 sources[place] = containers.to_list(t, source)
             cursors.append(_cursor(t, sources[place]))
 
@@ -286,7 +375,7 @@ def each(
     t: Translator, iterable: Value, assigned: Sequence[Key], visit: Callable[[Value], None]
 ) -> None:
     """Compiles `visit` for every item. It may change the variables `assigned`."""
-    iterable = operators.present(t, iterable, TypeError, "None is not iterable")
+    iterable = _iterable(t, iterable)
     if isinstance(iterable, Generated):
         _generate(t, iterable, assigned, visit)
     elif isinstance(iterable, Mapped):
@@ -331,12 +420,13 @@ def _generate(
             if depth + 1 < len(node.generators):
                 clause(depth + 1, expressions.evaluate_sequence(t, node.generators[depth + 1].iter))
             else:
-                value = expressions.evaluate(t, node.elt)
+                value = expressions.evaluate(t, element_of(node))
                 with t.within(consumer, t.context):
                     visit(value)
         t.flow.land(skipped)
 
     with t.within(generated.scope, t.context):
         keys = [*assigned, *statements.assigned_keys(t, [node])]
+        t.open_cells(generated.scope)
         clause(0, generated.first)
     t.forget(generated.scope)

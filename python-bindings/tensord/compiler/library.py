@@ -1,4 +1,4 @@
-"""Python's built-in functions, the math module, and the methods of lists, tuples and strs.
+"""Python's built-in functions, the math module, and the table of all that the library has.
 
 What is not a few instructions is written in Python, in the prelude.
 """
@@ -6,11 +6,13 @@ What is not a few instructions is written in Python, in the prelude.
 from __future__ import annotations
 
 import ast
+import dataclasses
 import functools
 import inspect
 import math
 import operator
 import sys
+import types
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import Any, TypeAlias
@@ -19,17 +21,36 @@ import numpy as np
 
 from tensord import namespace
 from tensord._array import Array
-from tensord.compiler import calls, containers, device, iteration, operators, prelude, tensors, text
-from tensord.compiler.kinds import NUMBERS, PLAIN, Handle, Static, TupleKind
+from tensord.compiler import (
+    calls,
+    containers,
+    device,
+    exceptions,
+    generators,
+    iteration,
+    maps,
+    objects,
+    operators,
+    output,
+    prelude,
+    prelude_collections,
+    specials,
+    strings,
+    tensors,
+    text,
+)
+from tensord.compiler.kinds import NUMBERS, PLAIN, Handle, Shared, Static, TupleKind
 from tensord.compiler.signals import Refusal
-from tensord.compiler.translator import DeviceArray, Translator
+from tensord.compiler.translator import PRELUDES, DeviceArray, Translator
 from tensord.compiler.values import (
     Held,
     Maybe,
     Value,
     compute,
+    is_a,
     is_constant,
     is_list,
+    is_object,
     kind_of,
     noun,
     widen,
@@ -81,10 +102,17 @@ def _math_pow(t: Translator, x: Value, y: Value, /) -> Value:
     return calls.call(t, prelude.real_power, [x, y], {})
 
 
-def _int(t: Translator, x: Value = 0, /) -> Value:
-    if kind_of(x) is str:
-        return calls.call(t, prelude.parse_int, [x], {})
+def _int(t: Translator, x: Value = 0, /, base: Value = None) -> Value:
+    x = operators.present(t, x, TypeError, "int() cannot take None")
+    if kind_of(x) is str or base is not None:
+        base = operators.integer(t, 10 if base is None else base)
+        return compute("ParseInt", int, strings.require(t, x), base)
     return _rounding("Trunc")(t, x)
+
+
+def _float(t: Translator, x: Value = 0.0, /) -> Value:
+    x = operators.present(t, x, TypeError, "float() cannot take None")
+    return compute("ParseFloat", float, x) if kind_of(x) is str else operators.real(t, x)
 
 
 def _round(t: Translator, number: Value, ndigits: Value = None) -> Value:
@@ -98,6 +126,8 @@ def _round(t: Translator, number: Value, ndigits: Value = None) -> Value:
 
 
 def _abs(t: Translator, x: Value, /) -> Value:
+    if specials.defines(x, "__abs__"):
+        return specials.special(t, x, "__abs__", None)
     if isinstance(x, Tensor):
         return tensors.method(t, x, "__abs__")
     x = operators.number(t, x)
@@ -156,44 +186,40 @@ def _zip(t: Translator, *iterables: Value, strict: Value = False) -> Value:
 
 
 def _reversed(t: Translator, sequence: Value, /) -> Value:
-    if isinstance(sequence, iteration.OneShot):
+    if isinstance(sequence, iteration.OneShot) or is_a(sequence, "generator", "set"):
         raise Refusal(f"a {noun(sequence)} is not reversible")
     return iteration.Reversed(operators.present(t, sequence, TypeError, "None is not reversible"))
 
 
 def _map(t: Translator, function: Value, first: Value, /, *others: Value) -> Value:
-    if isinstance(first, iteration.OneShot) and not others:
+    if isinstance(first, iteration.OneShot) and not others and not iteration.is_lazy(first):
         first = containers.to_list(t, first)
     return iteration.Mapped(function, iteration.Zipped((first, *others)))
 
 
-def _isinstance(t: Translator, value: Value, classes: Value, /) -> Value:
+def is_instance(t: Translator, value: Value, classes: Value, /) -> Value:
     if isinstance(value, Maybe):
         return t.flow.choose(
             value.present,
-            lambda: _isinstance(t, value.item, classes),
+            lambda: is_instance(t, value.item, classes),
             lambda: isinstance(None, classes),
         )
+    if is_object(value):
+        return objects.is_instance(t, value, classes)
+    if is_a(value, "exception"):
+        return exceptions.matches(t, value, classes)
     kind = kind_of(value)
     own: list[type] = [type(value) if isinstance(kind, Static | TupleKind) else kind]
     if isinstance(value, Tensor | DeviceArray):
         own = [np.ndarray, Array]
     elif is_list(value):
         own = [list]
+    elif isinstance(kind, Shared):
+        own = [kind.cls]
     try:
         return any(issubclass(each, classes) for each in own)
     except TypeError as error:
         raise Refusal(str(error)) from None
-
-
-def _ord(t: Translator, character: Value, /) -> Value:
-    if kind_of(character) is not str:
-        raise Refusal(f"ord() takes a str, not a {noun(character)}")
-    return calls.call(t, prelude.only_code, [text.codes(t, character)], {})
-
-
-def _chr(t: Translator, code: Value, /) -> Value:
-    return text.from_codes(t, containers.to_list(t, (operators.integer(t, code),)))
 
 
 def _pop(t: Translator, items: Held, index: Value = -1, /) -> Value:
@@ -221,18 +247,23 @@ def _handlers() -> dict[object, Handler]:
     handlers: dict[object, Handler] = {
         abs: _abs,
         bool: lambda t, x=False, /: operators.truth(t, x),
-        chr: _chr,
         divmod: _divmod,
         enumerate: _enumerate,
-        float: lambda t, x=0.0, /: operators.real(t, x),
+        float: _float,
         int: _int,
-        isinstance: _isinstance,
+        isinstance: is_instance,
         len: lambda t, x, /: containers.length(t, x),
         list: lambda t, x=(), /: containers.to_list(t, x),
         map: _map,
         max: _extreme("Max", 1),
         min: _extreme("Min", -1),
-        ord: _ord,
+        iter: generators.iterator,
+        super: objects.super_,
+        type: objects.class_of,
+        dataclasses.replace: objects.replace,
+        prelude_collections.base_init: objects.base_init,
+        prelude_collections.compare_fields: specials.compare_fields,
+        prelude_collections.spell_fields: specials.spell_fields,
         pow: _pow,
         range: _range,
         repr: lambda t, x, /: text.to_str(t, x, nested=True),
@@ -251,6 +282,9 @@ def _handlers() -> dict[object, Handler]:
         math.log: _log,
         math.pow: _math_pow,
         math.trunc: _rounding("Trunc"),
+        operator.truediv: _binary(ast.Div),
+        operator.floordiv: _binary(ast.FloorDiv),
+        operator.mod: _binary(ast.Mod),
         operator.add: _binary(ast.Add),
         operator.mul: _binary(ast.Mult),
         operator.sub: _binary(ast.Sub),
@@ -259,13 +293,15 @@ def _handlers() -> dict[object, Handler]:
         list.copy: lambda t, items, /: containers.to_list(t, items),
         list.pop: _pop,
         prelude.assert_inside: _assert_inside,
-        prelude.codes: text.codes,
-        prelude.from_codes: text.from_codes,
         prelude.elements: _elements,
     }
     handlers |= {getattr(math, name): _math(name.capitalize()) for name in _REAL.split()}
     handlers |= {outer: _written(inner) for outer, inner in prelude.FUNCTIONS.items()}
     handlers |= {outer: _written(inner, True) for outer, inner in prelude.INT_FUNCTIONS.items()}
+    written = prelude_collections.FUNCTIONS.items()
+    handlers |= {outer: _written(inner) for outer, inner in written}
+    for module in (generators, maps, output, strings):
+        handlers |= module.handlers()
     return handlers
 
 
@@ -295,7 +331,7 @@ def takes_displays(callee: object) -> bool:
 
 def find(t: Translator, callee: Any) -> Callable[[list[Value], dict[str, Value]], Value] | None:
     """What compiles a call to the callee, if it is the library's."""
-    if isinstance(callee, tuple) or not isinstance(callee, Hashable):
+    if isinstance(callee, tuple | Held) or not isinstance(callee, Hashable):
         return None
     callee = _scalar_twin(callee) if t.in_kernel else callee
     handler = _handlers().get(callee) or device.INTRINSICS.get(callee)
@@ -338,6 +374,8 @@ def method(value: Value, name: str) -> Value:
             return calls.Bound(getattr(owner, name), value)
     elif owner in (list, tuple, *PLAIN) and getattr(owner, name, None) in _handlers():
         return calls.Bound(getattr(owner, name), value)
+    elif is_a(value, "generator") and name in ("send", "throw", "close"):
+        return calls.Bound(getattr(types.GeneratorType, name), value)
     elif isinstance(value, iteration.Range) and name in ("start", "stop", "step"):
         return getattr(value, name)
     elif kind in NUMBERS and name == "item":  # as an element of a NumPy array has
@@ -348,7 +386,7 @@ def method(value: Value, name: str) -> Value:
 def is_foreign(callee: object) -> bool:
     """Whether it is a library's, so that its source would not help whoever reads the error."""
     package = (getattr(callee, "__module__", None) or "").partition(".")[0]
-    if getattr(callee, "__module__", None) == prelude.__name__:
+    if getattr(callee, "__module__", None) in PRELUDES:
         return False
     module = sys.modules.get(package)
     # A user's own module may have a name that the standard library has too.

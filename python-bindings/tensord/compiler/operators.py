@@ -9,7 +9,17 @@ from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 from tensord import _dtypes
-from tensord.compiler import calls, containers, device, iteration, prelude, tensors
+from tensord.compiler import (
+    calls,
+    containers,
+    device,
+    iteration,
+    maps,
+    prelude,
+    specials,
+    tensors,
+    text,
+)
 from tensord.compiler.kinds import NUMBERS, ListKind, Local, Static, holds_tensor, same
 from tensord.compiler.signals import Refusal
 from tensord.compiler.translator import DeviceArray, Translator
@@ -20,8 +30,10 @@ from tensord.compiler.values import (
     Maybe,
     Value,
     compute,
+    is_a,
     is_constant,
     is_list,
+    is_object,
     kind_of,
     noun,
     widen,
@@ -85,7 +97,7 @@ def present(t: Translator, value: Value, error: type[Exception], message: str) -
 
 def _operand(t: Translator, value: Value, symbol: str) -> Value:
     value = present(t, value, TypeError, f"None is no operand for {symbol}")
-    return device.as_number(t, value) if isinstance(value, DeviceArray) else value
+    return device.as_number(t, value) if isinstance(value, DeviceArray) else maps.as_set(t, value)
 
 
 def number(t: Translator, value: Value) -> Value:
@@ -128,7 +140,14 @@ def truth(t: Translator, value: Value) -> Value:
     kind = kind_of(value)
     if kind in NUMBERS:
         return value if kind is bool else compare(t, ast.NotEq, value, 0)
-    if kind is str or is_list(value) or isinstance(value, iteration.Range):
+    if is_object(value):
+        return specials.truth(t, value)
+    if (
+        kind is str
+        or is_list(value)
+        or isinstance(value, iteration.Range | iteration.View)
+        or maps.is_one(value)
+    ):
         return compare(t, ast.NotEq, containers.length(t, value), 0)
     return isinstance(value, Held | Local) or t.observe(value, bool, functools.partial(bool, value))
 
@@ -138,6 +157,8 @@ def unary(t: Translator, operation: Operation, value: Value) -> Value:
     value = _operand(t, value, row.symbol)
     if isinstance(value, Tensor):
         return tensors.method(t, value, f"__{row.name}__")
+    if specials.defines(value, f"__{row.name}__"):
+        return specials.special(t, value, f"__{row.name}__", None)
     kind = kind_of(value)
     if isinstance(value, complex) and row.for_floats:
         return getattr(operator, row.name)(value)
@@ -166,7 +187,12 @@ def _fold(row: _Operator, a: Any, b: Any) -> Value | None:
 
 def binary(t: Translator, operation: Operation, a: Value, b: Value) -> Value:
     row = _BINARY[operation]
+    if operation is ast.Mod and kind_of(a) is str:
+        return text.interpolate(t, a, b)
     a, b = _operand(t, a, row.symbol), _operand(t, b, row.symbol)
+    for owner, name, other in ((a, f"__{row.name}__", b), (b, f"__r{row.name}__", a)):
+        if specials.defines(owner, name):
+            return specials.special(t, owner, name, None, other)
     if isinstance(a, Tensor):
         return tensors.method(t, a, f"__{row.name}__", b)
     if isinstance(b, Tensor):
@@ -177,6 +203,8 @@ def binary(t: Translator, operation: Operation, a: Value, b: Value) -> Value:
     result = None
     if kind_of(a) in NUMBERS and kind_of(b) in NUMBERS:
         result = _arithmetic(t, row, a, b)
+    elif maps.is_one(a) and maps.is_one(b):
+        result = maps.combine(t, row.name, a, b)
     elif operation is ast.Add:
         result = containers.concatenate(t, a, b)
     elif operation is ast.Mult:
@@ -224,6 +252,10 @@ def update(t: Translator, operation: Operation, a: Value, b: Value) -> Value:
     """The value of `a op= b`, which changes a list or a tensor in place."""
     row = _BINARY[operation]
     a = present(t, a, TypeError, f"None is no operand for {row.symbol}=")
+    if specials.defines(a, f"__i{row.name}__"):
+        return specials.special(t, a, f"__i{row.name}__", None, b)
+    if maps.is_one(a) and maps.change(t, row.name, a, b):
+        return a
     if is_list(a) and operation is ast.Add:
         containers.extend(t, a, b)
         return a
@@ -254,10 +286,16 @@ def compare(t: Translator, operation: Operation, a: Value, b: Value) -> Value:
     if equality and (a is None or b is None):
         return (a is b) == (operation is ast.Eq)
     a, b = _operand(t, a, row.symbol), _operand(t, b, row.symbol)
+    if is_object(a) or specials.defines(a, f"__{row.name}__"):
+        return specials.compare(t, operation, a, b)
+    if is_object(b):
+        return specials.compare(t, mirrored(operation), b, a)
+    if maps.is_one(a) and maps.is_one(b):
+        return maps.compare(t, operation, a, b)
     if isinstance(a, Tensor):
         return tensors.method(t, a, f"__{row.name}__", b)
     if isinstance(b, Tensor) or (isinstance(b, Held) and is_constant(a)):
-        return compare(t, _MIRRORED.get(operation, operation), b, a)
+        return compare(t, mirrored(operation), b, a)
     kinds = kind_of(a), kind_of(b)
     if all(is_constant(v) or isinstance(kind_of(v), Static) for v in (a, b)):
         if not isinstance(a, Local) and not isinstance(b, Local):
@@ -270,10 +308,20 @@ def compare(t: Translator, operation: Operation, a: Value, b: Value) -> Value:
     elif kinds == (str, str) or all(isinstance(kind, ListKind) for kind in kinds):
         return _compare_sequences(t, operation, a, b)
     elif equality and not any(isinstance(kind, Static) for kind in kinds):
+        if is_a(a, "generator", "exception"):
+            return compare(t, ast.Is if operation is ast.Eq else ast.IsNot, a, b)
         if kinds[0] is kinds[1]:  # handles
             return compute(row.for_ints, bool, a, b)
         return operation is ast.NotEq
     raise Refusal(f"{noun(a)} {row.symbol} {noun(b)} is not supported")
+
+
+def mirrored(operation: Operation) -> Operation:
+    return _MIRRORED.get(operation, operation)
+
+
+def method_name(comparison: Operation) -> str:
+    return f"__{_COMPARISONS[comparison].name}__"
 
 
 def _identical(t: Translator, a: Value, b: Value) -> Value:
@@ -284,11 +332,15 @@ def _identical(t: Translator, a: Value, b: Value) -> Value:
             a.present, lambda: _identical(t, a.item, b), lambda: _identical(t, None, b)
         )
     kinds = kind_of(a), kind_of(b)
+    if is_object(a) or is_object(b):
+        return specials.identical(t, *((a, b) if is_object(a) else (b, a)))
+    if all(is_list(v) or is_a(v, "map", "set", "deque", "generator", "exception") for v in (a, b)):
+        return a.register.type == b.register.type and compute("EqRef", bool, a, b)
     if kinds == (bool, bool):
         return compare(t, ast.Eq, a, b)
     if any(isinstance(kind, Static) for kind in kinds):
         return same(a, b)
-    raise Refusal("`is` is only for None, bools and objects known at compile time; use ==")
+    raise Refusal("`is` is not for numbers, strs, tuples and tensors; use ==")
 
 
 def _compare_numbers(t: Translator, operation: Operation, a: Value, b: Value) -> Value:
@@ -298,7 +350,7 @@ def _compare_numbers(t: Translator, operation: Operation, a: Value, b: Value) ->
             return bool(getattr(operator, row.name)(0, b))
         return compute(row.for_ints, bool, widen(a, int), widen(b, int))
     if kind_of(b) is int and kind_of(a) is float and (isinstance(b, Held) or abs(b) > _EXACT):
-        operation, a, b = _MIRRORED.get(operation, operation), b, a
+        operation, a, b = mirrored(operation), b, a
         row = _COMPARISONS[operation]
     # Rounding an int keeps its order against any float that is small, or is not finite.
     rounds_safely = isinstance(b, float) and not _EXACT <= abs(b) < float("inf")

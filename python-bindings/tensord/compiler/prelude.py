@@ -10,16 +10,8 @@ from typing import Any
 from tensord import namespace
 
 
-def codes(text: Any) -> Any:
-    """The code points of a str. Like the next two, this is a single instruction."""
-
-
-def from_codes(points: Any) -> Any:
-    """The str with these code points."""
-
-
 def elements(tensor: Any) -> Any:
-    """All of a tensor's, in one list."""
+    """All of a tensor's, in one list. This is a single instruction."""
 
 
 def itself(value: Any) -> Any:
@@ -53,10 +45,6 @@ def _all(iterable: Any, /) -> Any:
         if not item:
             return False
     return True
-
-
-def _filter(function: Any, iterable: Any, /) -> Any:
-    return [item for item in iterable if (item if function is None else function(item))]
 
 
 def _next(iterator: Any, /, *default: Any) -> Any:
@@ -454,136 +442,9 @@ def _fsum(iterable: Any, /) -> Any:
     return special or total
 
 
-# Strs
-
-
-def characters(points: Any) -> Any:
-    return [chr(point) for point in points]
-
-
-def character(text: Any, index: Any) -> Any:
-    found = text[index:] if index == -1 else text[index : index + 1]
-    if not found:
-        raise IndexError("string index out of range")
-    return found
-
-
-def only_code(points: Any) -> Any:
-    if len(points) != 1:
-        raise TypeError("ord() expected a character")
-    return points[0]
-
-
-def find(text: Any, part: Any, start: Any = 0, /) -> Any:
-    points, wanted = codes(text), codes(part)
-    for place in range(
-        max(start + len(points), 0) if start < 0 else start, len(points) - len(wanted) + 1
-    ):
-        matched = 0
-        while matched < len(wanted) and points[place + matched] == wanted[matched]:
-            matched += 1
-        if matched == len(wanted):
-            return place
-    return -1
-
-
-def _find_or_raise(text: Any, part: Any, start: Any = 0, /) -> Any:
-    place = find(text, part, start)
-    if place < 0:
-        raise ValueError("substring not found")
-    return place
-
-
-def _startswith(text: Any, part: Any, /) -> Any:
-    parts = part if isinstance(part, tuple) else (part,)
-    return any(text[: len(each)] == each for each in parts)
-
-
-def _endswith(text: Any, part: Any, /) -> Any:
-    parts = part if isinstance(part, tuple) else (part,)
-    return any(not each or text[-len(each) :] == each for each in parts)
-
-
-def _join(separator: Any, parts: Any, /) -> Any:
-    points, between, first = codes(""), codes(separator), True
-    for part in parts:
-        if not first:
-            points.extend(between)
-        points.extend(codes(part))
-        first = False
-    return from_codes(points)
-
-
-def _is_space(point: Any) -> Any:
-    if point < 0x85:
-        return 9 <= point <= 13 or 28 <= point <= 32
-    others = (0x85, 0xA0, 0x1680, 0x2028, 0x2029, 0x202F, 0x205F, 0x3000)
-    return 0x2000 <= point <= 0x200A or point in others
-
-
-def _split(text: Any, sep: Any = None) -> Any:
-    points, parts, start = codes(text), [], 0
-    if sep is None:
-        for place in range(len(points) + 1):
-            if place == len(points) or _is_space(points[place]):
-                if start < place:
-                    parts.append(from_codes(points[start:place]))
-                start = place + 1
-        return parts
-    wanted = codes(sep)
-    if not wanted:
-        raise ValueError("empty separator")
-    for place in range(len(points)):
-        if place >= start and points[place : place + len(wanted)] == wanted:
-            parts.append(from_codes(points[start:place]))
-            start = place + len(wanted)
-    parts.append(from_codes(points[start:]))
-    return parts
-
-
-def _replace(text: Any, old: Any, new: Any, /) -> Any:
-    return _join(new, _split(text, old) if old else ["", *text, ""])
-
-
-def _count_parts(text: Any, part: Any, /) -> Any:
-    return len(_split(text, part)) - 1 if part else len(text) + 1
-
-
-def _strip(text: Any, chars: Any = None, /) -> Any:
-    kept = [
-        place
-        for place, point in enumerate(codes(text))
-        if not (_is_space(point) if chars is None else point in codes(chars))
-    ]
-    return text[kept[0] : kept[-1] + 1] if kept else ""
-
-
-def parse_int(text: Any) -> Any:
-    points = codes(_strip(text))
-    negative = bool(points) and points[0] == ord("-")
-    digits = points[1:] if negative or (points and points[0] == ord("+")) else points
-    result, after_digit = 0, False
-    for point in digits:
-        is_digit = ord("0") <= point <= ord("9")
-        if is_digit:
-            result = result * 10 - (point - ord("0"))
-        elif point != ord("_") or not after_digit:
-            after_digit = False
-            break
-        after_digit = is_digit
-    if not after_digit:
-        raise ValueError(f"invalid literal for int() with base 10: '{text}'")
-    return result if negative else -result
-
-
-def spell_list(items: Any) -> Any:
-    return "[" + _join(", ", (repr(item) for item in items)) + "]"
-
-
 FUNCTIONS: dict[object, Callable[..., Any]] = {
     all: _all,
     any: _any,
-    filter: _filter,
     next: _next,
     sorted: _sorted,
     sum: _sum,
@@ -604,15 +465,6 @@ FUNCTIONS: dict[object, Callable[..., Any]] = {
     math.modf: _modf,
     math.prod: _prod,
     math.radians: _radians,
-    str.count: _count_parts,
-    str.endswith: _endswith,
-    str.find: find,
-    str.index: _find_or_raise,
-    str.join: _join,
-    str.replace: _replace,
-    str.split: _split,
-    str.startswith: _startswith,
-    str.strip: _strip,
     tuple.count: _count,
     tuple.index: _index,
 }

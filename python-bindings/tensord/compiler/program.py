@@ -5,11 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from types import FunctionType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tensord.bytecode import Function, Module, Parameter, Register
-from tensord.compiler.kinds import Kind, ListKind, ListOf, MaybeKind, TensorKind, TupleKind
-from tensord.compiler.signals import Restart
+from tensord.compiler.kinds import (
+    Kind,
+    Layout,
+    ListKind,
+    ListOf,
+    MaybeKind,
+    Shared,
+    Static,
+    TensorKind,
+    TupleKind,
+    constant_layout,
+)
+from tensord.compiler.signals import Restart, stale
 from tensord.errors import CompileError
 
 _MAX_PASSES = 2000
@@ -19,7 +30,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Capture:
-    """An array or list from outside. It is a hidden argument, read anew for each call."""
+    """An array or container from outside. It is a hidden argument, read anew for each call."""
 
     read: Callable[[], object]
     described: Kind
@@ -51,6 +62,12 @@ class Program:
         # The tensors that are handed to a kernel which may write them.
         self.launched: set[Register] = set()
         self.reserved: set[str] = set()
+        self.layouts: dict[Hashable, Layout] = {}
+        self.escaping: set[object] = set()  # the inner functions that have to be objects
+        self.cells: set[tuple[object, str]] = set()  # the variables that those share, by scope
+        self.sent: set[int] = set()  # the ids of the client's dicts and sets that are captured
+        self.imports: dict[object, tuple[str, bytes]] = {}  # a name and the code, by loaded module
+        self.memo: dict[Hashable, Any] = {}  # for what has to be the same in every pass
         self._sites: dict[Hashable, int] = {}
         self._lists: dict[Hashable, ListKind] = {}
 
@@ -62,12 +79,21 @@ class Program:
             self.launched.clear()
             for routine in self.routines.values():
                 routine.code, routine.called = None, False
+            token, fresh = constant_layout.set(self._constant_layout), stale.set(False)
             try:
-                return attempt()
+                result = attempt()
+                if not stale.get():
+                    return result
             except Restart:
                 continue
             except RecursionError:
                 break
+            except Exception:
+                if not stale.get():  # Otherwise it may come of types that are out of date.
+                    raise
+            finally:
+                constant_layout.reset(token)
+                stale.reset(fresh)
         raise CompileError(f"{self.module.name}() nests too deeply, or its types never settle")
 
     def site(self, *path: Hashable) -> int:
@@ -77,6 +103,15 @@ class Program:
     def list_kind(self, *path: Hashable) -> ListKind:
         return self._lists.setdefault(path, ListKind())
 
+    def slot(self, role: str, *path: Hashable) -> ListKind:
+        return self._lists.setdefault((role, *path), ListKind(role))
+
+    def _constant_layout(self, value: object) -> Layout:
+        if (key := Static(value)) not in self.layouts:
+            name = getattr(value, "__name__", type(value).__name__)
+            self.layouts[key] = Layout(name, len(self.layouts), value, constant=True)
+        return self.layouts[key]
+
     def instantiate(self, described: Kind, *path: Hashable) -> Kind:
         """The kind of a value that comes from the client."""
         if isinstance(described, ListOf):
@@ -85,7 +120,12 @@ class Program:
             return kind
         if isinstance(described, TupleKind):
             items = enumerate(described.items)
-            return TupleKind(tuple(self.instantiate(item, *path, place) for place, item in items))
+            kinds = tuple(self.instantiate(item, *path, place) for place, item in items)
+            return replace(described, items=kinds)
+        if isinstance(described, Shared):
+            items = enumerate(described.slots)
+            kinds = tuple(self.instantiate(slot, *path, place) for place, slot in items)
+            return replace(described, slots=kinds)
         if isinstance(described, MaybeKind):
             return MaybeKind(self.instantiate(described.item, *path), described.absent)
         return (

@@ -132,7 +132,7 @@ class Specialised(RemoteCallable):
         versions = self._versions
         described = key = tuple(map(arguments.describe, values))
         if versions.fixed and described in versions.fixed:
-            key += tuple(values[place] for place in versions.fixed[described])
+            key += tuple(_as_key(values[place]) for place in versions.fixed[described])
         executable = versions.executables.get(key)
         if executable is None or not executable.is_current():
             try:
@@ -146,7 +146,9 @@ class Specialised(RemoteCallable):
                 # Values may be part of the key even where this version does not depend on them.
                 fixed = sorted({*fixed, *versions.fixed.get(described, ())})
                 versions.fixed[described] = fixed
-            versions.executables[described + tuple(values[place] for place in fixed)] = executable
+            versions.executables[described + tuple(_as_key(values[place]) for place in fixed)] = (
+                executable
+            )
         return executable
 
     def _specialise(
@@ -183,11 +185,18 @@ class Specialised(RemoteCallable):
         return executable, fixed
 
 
+def _as_key(value: object) -> object:
+    return Static(value) if isinstance(value, dict) else value
+
+
 def _can_fix(value: object, kind: Kind) -> bool:
     if isinstance(value, tuple):
         return all(arguments.plain_kind(item) is int for item in value)
-    return kind in (bool, int, str) and arguments.plain_kind(value) is not None
+    plain = kind in (bool, int, str) and arguments.plain_kind(value) is not None
+    return plain or isinstance(value, dict)
 
 
 def _constant(value: Any, kind: Kind) -> object:
+    if isinstance(value, dict):
+        return value
     return tuple(map(int, value)) if isinstance(value, tuple) else kind(value)

@@ -1,5 +1,7 @@
 """The exceptions with which the compiler leaves what it is doing."""
 
+from contextvars import ContextVar
+
 from tensord.errors import CompileError, VerifyError
 
 
@@ -17,6 +19,10 @@ class Unreachable(Exception):
 
 class Restart(Exception):
     """A type that was relied on has widened, so the code emitted so far is void."""
+
+
+# Set when the code emitted so far is void, but the pass goes on, to learn what else it can.
+stale: ContextVar[bool] = ContextVar("stale", default=False)
 
 
 class NotConstantError(CompileError):

@@ -15,6 +15,7 @@ from types import CodeType, FunctionType
 from tensord.compiler.signals import Refusal
 
 _SCOPES = (ast.Lambda, ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)
+_NAMING = (ast.FunctionDef, ast.ClassDef, ast.ExceptHandler, ast.MatchAs, ast.MatchStar)
 _TELLING = ("LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT", "BINARY_OP", "COMPARE_OP")
 
 
@@ -23,6 +24,15 @@ class Definition:
     node: ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
     filename: str
     text: str
+
+    def exit(self) -> ast.expr | ast.stmt:
+        """Where it first gives a result."""
+        exits = (
+            n
+            for n in walk(body_of(self.node))
+            if isinstance(n, ast.Return | ast.Yield | ast.YieldFrom)
+        )
+        return min(exits, key=lambda node: node.lineno, default=self.node)
 
     def show(self, node: ast.expr | ast.stmt, message: str) -> str:
         """The message, with the file, the line and the text of the node marked in it."""
@@ -143,6 +153,57 @@ def assigned_names(nodes: Iterable[ast.AST]) -> list[str]:
             names.add(node.id)
         elif isinstance(node, ast.alias):
             names.add(node.asname or node.name.partition(".")[0])
-        elif isinstance(node, ast.FunctionDef | ast.ClassDef):
+        elif isinstance(node, _NAMING) and node.name:
             names.add(node.name)
+        elif isinstance(node, ast.MatchMapping) and node.rest:
+            names.add(node.rest)
     return sorted(names)
+
+
+def body_of(node: ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda) -> list[ast.AST]:
+    return [node.body] if isinstance(node, ast.Lambda) else [*node.body]
+
+
+def nonlocal_names(nodes: Iterable[ast.AST]) -> set[str]:
+    return {name for node in nodes if isinstance(node, ast.Nonlocal) for name in node.names}
+
+
+@functools.lru_cache(maxsize=1024)
+def local_names(node: ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda) -> frozenset[str]:
+    parameters = frozenset(each.arg for each in ast.walk(node.args) if isinstance(each, ast.arg))
+    return parameters.union(assigned_names(body_of(node))) - nonlocal_names(walk(body_of(node)))
+
+
+@functools.lru_cache(maxsize=1024)
+def shared_names(node: ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda) -> frozenset[str]:
+    """Its variables that inner functions assign to."""
+    return local_names(node) & nonlocal_names(ast.walk(node))
+
+
+@functools.lru_cache(maxsize=1024)
+def global_statement(
+    node: ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda,
+) -> ast.Global | None:
+    return next((each for each in ast.walk(node) if isinstance(each, ast.Global)), None)
+
+
+def free_names(node: ast.AST) -> set[str]:
+    """Those that it takes from the scopes around it."""
+
+    if isinstance(node, ast.Name):
+        return {node.id}
+    if isinstance(node, ast.FunctionDef | ast.Lambda):
+        return captured_names(node) | free_names(node.args)
+    names = set[str]().union(*map(free_names, ast.iter_child_nodes(node)))
+    if isinstance(node, ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp):
+        own = assigned_names(clause.target for clause in node.generators)
+        return names.difference(own) | free_names(node.generators[0].iter)
+    return names
+
+
+def captured_names(node: ast.FunctionDef | ast.Lambda) -> set[str]:
+    return set[str]().union(*map(free_names, body_of(node))) - local_names(node)
+
+
+def yields(node: ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda) -> bool:
+    return any(isinstance(each, ast.Yield | ast.YieldFrom) for each in walk(body_of(node)))

@@ -7,22 +7,32 @@ import functools
 import importlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import NoReturn
 
-from tensord.compiler import calls, containers, expressions, hints, iteration, operators, text
+from tensord.compiler import (
+    calls,
+    closures,
+    containers,
+    exceptions,
+    expressions,
+    generators,
+    hints,
+    iteration,
+    objects,
+    operators,
+    patterns,
+    text,
+)
 from tensord.compiler.flow import Join, Key
-from tensord.compiler.kinds import Conflict, is_local, join, spell
+from tensord.compiler.kinds import UNSET, Conflict, escape, is_local, join, spell
 from tensord.compiler.signals import Refusal, Unreachable
 from tensord.compiler.source import assigned_names
-from tensord.compiler.translator import Translator
-from tensord.compiler.values import Value, is_list, kind_of, noun, operand
-from tensord.errors import can_be_raised
+from tensord.compiler.translator import PRELUDES, Cell, Translator
+from tensord.compiler.values import Value, kind_of, noun
 
 _UNSUPPORTED = {
-    "FunctionDef": "a function defined inside a compiled one",
     "AsyncFunctionDef": "async def",
     "ClassDef": "a class definition",
-    "TryStar": "try",
+    "TryStar": "except*",
 }
 
 
@@ -53,9 +63,10 @@ def _expression(node: ast.Expr, t: Translator) -> None:
 def assign(t: Translator, target: ast.expr, value: Value) -> None:
     with t.at(target):
         if isinstance(target, ast.Name):
-            if isinstance(value, iteration.OneShot):
-                raise Refusal(f"a {value.noun} cannot be kept in a variable; make a list of it")
-            t.store(target.id, value)
+            t.store(
+                target.id,
+                value if t.scope.function.__module__ in PRELUDES else generators.keep(t, value),
+            )
         elif isinstance(target, ast.Subscript):
             container = expressions.evaluate(t, target.value)
             containers.set_item(t, container, expressions.subscript(t, target.slice), value)
@@ -65,13 +76,15 @@ def assign(t: Translator, target: ast.expr, value: Value) -> None:
             for each, item in zip(target.elts, items, strict=True):
                 assign(t, each.value if isinstance(each, ast.Starred) else each, item)
         else:
-            raise Refusal("an attribute cannot be assigned to")
+            assert isinstance(target, ast.Attribute)
+            objects.set_attribute(t, expressions.evaluate(t, target.value), target.attr, value)
 
 
 @_compile.register
 def _assign(node: ast.Assign, t: Translator) -> None:
     unpacked = all(isinstance(target, ast.Tuple | ast.List) for target in node.targets)
     value = (expressions.evaluate_sequence if unpacked else expressions.evaluate)(t, node.value)
+    value = generators.keep(t, value) if len(node.targets) > 1 else value
     for target in node.targets:
         assign(t, target, value)
 
@@ -97,7 +110,10 @@ def _augmented(node: ast.AugAssign, t: Translator) -> None:
         new = operators.update(t, operation, old, expressions.evaluate(t, node.value))
         t.store(target.id, new)
     else:
-        raise Refusal("an attribute cannot be assigned to")
+        owner = expressions.evaluate(t, target.value)
+        old = expressions.attribute(t, owner, target.attr)
+        new = operators.update(t, operation, old, expressions.evaluate(t, node.value))
+        objects.set_attribute(t, owner, target.attr, new)
 
 
 @_compile.register
@@ -105,14 +121,12 @@ def _delete(node: ast.Delete, t: Translator) -> None:
     for target in node.targets:
         if isinstance(target, ast.Name):
             t.load(target.id)
-            t.flow.variables.pop((t.scope.number, target.id))
+            t.store(target.id, UNSET)
         elif isinstance(target, ast.Subscript):
             container = expressions.evaluate(t, target.value)
-            if not is_list(container):
-                raise Refusal(f"the items of a {noun(container)} cannot be deleted")
             containers.delete_item(t, container, expressions.subscript(t, target.slice))
         else:
-            raise Refusal("only variables and a list's items can be deleted")
+            raise Refusal("only variables and items can be deleted")
 
 
 @_compile.register
@@ -134,7 +148,8 @@ def _if(node: ast.If, t: Translator) -> None:
 
 
 def assigned_keys(t: Translator, nodes: Iterable[ast.AST]) -> list[Key]:
-    return [key for name in assigned_names(nodes) if (key := t.scope.key(name))]
+    keys = (key for name in assigned_names(nodes) if (key := t.scope.key(name)))
+    return [key for key in keys if not isinstance(t.flow.variables.get(key), Cell)]
 
 
 def _loop(
@@ -200,6 +215,11 @@ def _return(node: ast.Return, t: Translator) -> None:
 
 def return_(t: Translator, value: Value) -> None:
     value = calls.heed(value, hints.of(t.scope.function, "return"))
+    if not t.in_kernel and (
+        t.scope.function.__module__ not in PRELUDES or isinstance(value, iteration.Generated)
+    ):
+        value = generators.keep(t, value)
+        escape(kind_of(value))
     if isinstance(value, calls.Lambda | iteration.Generated) or (
         not t.inlined and is_local(kind_of(value))
     ):
@@ -213,22 +233,34 @@ def return_(t: Translator, value: Value) -> None:
     t.flow.jump(t.scope.returns, value)
 
 
-def _panic(t: Translator, error: object, details: list[ast.expr]) -> NoReturn:
-    if not can_be_raised(error):
-        raise Refusal("only built-in exceptions can be raised")
-    if len(details) > 1:
-        raise Refusal("an exception takes just a message here")
-    message = text.message(t, details[0]) if details else ""
-    t.flow.stop("Panic", operand(text.concatenate(t, [f"{error.__name__}: ", message])))
+@_compile.register
+def _raise(node: ast.Raise, t: Translator) -> None:
+    exceptions.raise_(t, node)
 
 
 @_compile.register
-def _raise(node: ast.Raise, t: Translator) -> None:
-    if node.exc is None:
-        t.flow.fail(RuntimeError, "No active exception to reraise")
-    if isinstance(node.exc, ast.Call):
-        _panic(t, expressions.evaluate(t, node.exc.func), node.exc.args)
-    _panic(t, expressions.evaluate(t, node.exc), [])
+def _try(node: ast.Try, t: Translator) -> None:
+    exceptions.try_(t, node)
+
+
+@_compile.register
+def _match(node: ast.Match, t: Translator) -> None:
+    patterns.match(t, node)
+
+
+@_compile.register
+def _define(node: ast.FunctionDef, t: Translator) -> None:
+    decorators = [expressions.evaluate(t, each) for each in node.decorator_list]
+    value = closures.define(t, node)
+    for decorator in reversed(decorators):
+        value = calls.call(t, decorator, [value], {})
+    t.store(node.name, value)
+
+
+@_compile.register
+def _nonlocal(node: ast.Nonlocal, t: Translator) -> None:
+    if not all(map(t.scope.key, node.names)):
+        raise Refusal("nonlocal is only for the variables of compiled code")
 
 
 @_compile.register
@@ -243,7 +275,7 @@ def _assert(node: ast.Assert, t: Translator) -> None:
     expressions.branch(t, node.test, holds, fails)
     if t.flow.land(fails):
         with suppress(Unreachable):
-            _panic(t, AssertionError, [message])
+            exceptions.panic(t, AssertionError, text.message(t, message))
     t.flow.land(holds)
 
 

@@ -69,6 +69,8 @@ def _export(t: Translator, value: Value) -> Any:
         if value.register.type.items[0].kind == "list":
             return calls.call(t, prelude.stack_rows, [value], {})
         return value.register
+    if not isinstance(value.kind, type):
+        raise Refusal(f"a tensor function cannot take a {noun(value)}")
     if issubclass(value.kind, Handle):
         handle = object.__new__(value.kind)
         handle._register = value.register

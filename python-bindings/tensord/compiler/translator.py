@@ -29,16 +29,27 @@ from tensord.compiler.kinds import (
     TensorKind,
     is_local,
     join,
+    machine_type,
     same,
     spell,
 )
 from tensord.compiler.program import Capture, Program, Routine
 from tensord.compiler.signals import NotConstant, NotConstantError, Refusal, Restart
 from tensord.compiler.source import Definition
-from tensord.compiler.values import Maybe, Value, build
+from tensord.compiler.values import Held, Maybe, Value, box, build, compute, emit, fetch, kind_of
 from tensord.errors import CompileError, InvalidArgument
 
-PRELUDE = "tensord.compiler.prelude"
+PRELUDES = ("tensord.compiler.prelude", "tensord.compiler.prelude_collections")
+
+
+def outermost(function: FunctionType) -> FunctionType:
+    """The function of Python's own that an inner one is written in."""
+    outer: FunctionType = getattr(function, "_outermost", function)
+    return outer
+
+
+class Cell(Held):
+    """A variable that closures share: a list that holds its value, or nothing."""
 
 
 @dataclass(eq=False)
@@ -52,11 +63,20 @@ class Scope:
     parent: Scope | None = None
     returns: Join = field(default_factory=Join)
     loops: list[tuple[Join, Join]] = field(default_factory=list)  # for continue and break
+    comprehension: ast.AST | None = None
+
+    @property
+    def node(self) -> ast.AST:
+        return self.comprehension or self.definition.node
+
+    def owner(self, name: str) -> Scope | None:
+        if name in self.names:
+            return self
+        return self.parent.owner(name) if self.parent else None
 
     def key(self, name: str) -> Key | None:
-        if name in self.names:
-            return self.number, name
-        return self.parent.key(name) if self.parent else None
+        owner = self.owner(name)
+        return (owner.number, name) if owner else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +115,14 @@ class Translator:
         self.context = program.site(routine)
         self.node: ast.AST | None = None
         self.inlined: list[object] = []
+        self.handling: list[Held] = []  # the exceptions whose handlers are being compiled
         self._captured: dict[Capture, Value] = {}
 
     @contextmanager
     def at(self, node: ast.expr | ast.stmt) -> Iterator[None]:
         """Makes the node the source of instructions and errors, unless it is the prelude's."""
         scope, saved = self.scope, (self.node, self.code.line)
-        visible = scope.function.__module__ != PRELUDE
+        visible = scope.function.__module__ not in PRELUDES
         self.node = node
         if visible:
             self.code.line = node.lineno, scope.definition.filename
@@ -157,7 +178,28 @@ class Translator:
     def store(self, name: str, value: Value) -> None:
         key = self.scope.key(name)
         assert key is not None
-        self.flow.variables[key] = value
+        cell = self.flow.variables.get(key)
+        if not isinstance(cell, Cell):
+            self.flow.set(key, value)
+            return
+        emit("Clear", cell)
+        if value is not UNSET:
+            cell.kind.admit(kind_of(value))
+            emit("ListPush", cell, box(value, cell.kind.item))
+
+    def narrow(self, name: str, value: Value) -> None:
+        """More is known of the variable's value on this path."""
+        key = self.scope.key(name)
+        if key and not isinstance(self.flow.variables.get(key), Cell):
+            self.flow.variables[key] = value
+
+    def open_cells(self, scope: Scope) -> None:
+        for name in sorted(scope.names):
+            if (scope.node, name) in self.program.cells:
+                self.refuse_in_kernel("nonlocal")
+                kind = self.program.slot(f"the shared variable {name!r}", scope.number)
+                made = self.code.compute("NewList", result=machine_type(kind))
+                self.flow.variables[scope.number, name] = Cell(made, kind)
 
     def load(self, name: str) -> Value:
         key = self.scope.key(name)
@@ -171,6 +213,12 @@ class Translator:
                 raise Refusal(f"which {spell(value)} {name!r} names must not depend on the path")
             raise Refusal(f"{name!r} may be {spell(value)} here, but must have one type")
         unbound = f"cannot access local variable {name!r} where it is not associated with a value"
+        if isinstance(value, Cell):
+            filled = value.kind.item is not None and compute(
+                "GtI", bool, compute("Len", int, value), 0
+            )
+            self.flow.require(filled, UnboundLocalError, unbound)
+            return fetch("GetE", value.kind.item, value, 0)
         if value is UNSET:
             self.flow.fail(UnboundLocalError, unbound)
         if isinstance(value, Maybe) and value.absent == UNBOUND:
@@ -179,14 +227,14 @@ class Translator:
         return value
 
     def _load_outer(self, name: str) -> Value:
-        function = self.scope.function
+        function = outermost(self.scope.function)
         free = function.__code__.co_freevars
         if function.__closure__ and name in free:
             cell = function.__closure__[free.index(name)]
             value = self.observe(cell, name, functools.partial(_cell_contents, cell))
         else:
             names = function.__globals__
-            if function.__module__ == PRELUDE:
+            if function.__module__ in PRELUDES:
                 value = names.get(name, UNSET)
             else:
                 value = self.observe(names, name, functools.partial(names.get, name, UNSET))
@@ -206,7 +254,7 @@ class Translator:
             if not isinstance(found, list) or (
                 isinstance(described, ListOf) and not self.in_kernel
             ):
-                return self._capture(key, read, found, described)
+                return self.capture(key, read, found, described)
         if isinstance(found, list | tuple):
             return self._observe_items(key, read, found)
         guards[key] = lambda: (now := read()) is found or same(now, found)
@@ -228,8 +276,13 @@ class Translator:
         ]
         return getattr(found, "_make", tuple)(values)
 
-    def _capture(
-        self, key: Hashable, read: Callable[[], object], found: object, described: Kind
+    def capture(
+        self,
+        key: Hashable,
+        read: Callable[[], object],
+        found: object,
+        described: Kind,
+        describe: Callable[[object], Kind] = arguments.describe,
     ) -> Value:
         program = self.program
         capture = program.captures.get(id(found))
@@ -239,7 +292,7 @@ class Translator:
         if capture is None:
             capture = Capture(read, described, program.instantiate(described, key), found)
             program.captures[id(found)] = program.captures[~program.site(key)] = capture
-            program.guards[key, Capture] = lambda: arguments.describe(read()) == described
+            program.guards[key, Capture] = lambda: describe(read()) == described
         elif (key, Capture) not in program.guards:
             first = capture.read
             program.guards[key, Capture] = lambda: read() is first()
@@ -256,7 +309,11 @@ class Translator:
         return self._captured[capture]
 
     def bind(
-        self, function: FunctionType, args: list[Value], kwargs: dict[str, Value]
+        self,
+        function: FunctionType,
+        args: list[Value],
+        kwargs: dict[str, Value],
+        defaults: dict[str, Value] | None = None,
     ) -> dict[str, Value]:
         """Each parameter's value."""
         signature = inspect.signature(function, follow_wrapped=False)
@@ -270,7 +327,9 @@ class Translator:
                 raise Refusal(f"{function.__name__}() takes **{name}, which is not supported")
             if name in given or parameter.kind is parameter.VAR_POSITIONAL:
                 bound[name] = given.get(name, ())
-            elif function.__module__ == PRELUDE:
+            elif defaults is not None:
+                bound[name] = defaults[name]
+            elif function.__module__ in PRELUDES:
                 bound[name] = parameter.default
             else:
                 default = functools.partial(getattr, parameter, "default")

@@ -13,16 +13,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from tensord.bytecode import BOOL, TENSOR, UNIT, Constant, Operand, Register, Type
+from tensord.bytecode import BOOL, TENSOR, UNIT, Constant, Operand, Register, Type, optional_of
 from tensord.compiler.kinds import (
     PLAIN,
     Conflict,
+    Family,
     Kind,
+    Layout,
     ListKind,
     MaybeKind,
+    Shared,
     Static,
     TensorKind,
     TupleKind,
+    constant_layout,
+    is_nullable,
     machine_type,
     spell,
 )
@@ -36,10 +41,17 @@ INT_MIN, INT_MAX = -(2**63), 2**63 - 1
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """A number, str, list or handle in a register."""
+    """A number, str, container, object or handle in a register."""
 
     register: Register
     kind: Kind
+
+
+@dataclass(frozen=True, eq=False)
+class Narrowed(Held):
+    """An object that is known to have one of these layouts."""
+
+    layouts: tuple[Layout, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +76,8 @@ def kind_of(value: Value) -> Kind:
         rank = None if value.shape is None else len(value.shape)
         return TensorKind(value.dtype, rank, isinstance(value, LooseTensor))
     if isinstance(value, tuple):
-        return TupleKind(tuple(map(kind_of, value)))
+        cls = type(value) if hasattr(value, "_fields") else tuple
+        return TupleKind(tuple(map(kind_of, value)), cls)
     if isinstance(value, Maybe):
         return MaybeKind(kind_of(value.item), value.absent)
     return value if isinstance(value, Conflict) else Static(value)
@@ -76,6 +89,44 @@ def noun(value: Value) -> str:
 
 def is_list(value: Value) -> bool:
     return isinstance(value, Held) and isinstance(value.kind, ListKind)
+
+
+def is_a(value: Value, *forms: str) -> bool:
+    """Whether it is a map, set, deque, generator or exception, as one of these names says."""
+    return isinstance(value, Held) and isinstance(value.kind, Shared) and value.kind.form in forms
+
+
+def is_object(value: Value) -> bool:
+    return isinstance(value, Held) and isinstance(value.kind, Family)
+
+
+def layouts_of(value: Held) -> tuple[Layout, ...]:
+    return value.layouts if isinstance(value, Narrowed) else tuple(value.kind.layouts)
+
+
+def wrap(register: Register, kind: Kind) -> Held:
+    """An object, generator or exception, as it is held."""
+    return Held(code().compute("MakeVariant", 1, register, result=optional_of(register.type)), kind)
+
+
+def unwrap(value: Held) -> Register:
+    held = value.register
+    return code().compute("GetVariantData", held, 1, 0, result=held.type.items[0])
+
+
+def instance(layout: Layout, fields: list[Operand]) -> Held:
+    made = code().compute("MakeVariant", layout.tag, *fields, result=layout.family.variant)
+    return wrap(made, layout.family)
+
+
+def fetch(name: str, kind: Kind, *values: Value) -> Value:
+    """What the instruction gets out of a container."""
+    return unbox(compute(name, kind, *values).register, kind)
+
+
+def blank(kind: Kind) -> Operand:
+    """What a field holds before it is assigned."""
+    return box(build(kind, _filler), kind)
 
 
 def is_constant(value: Value) -> bool:
@@ -112,7 +163,7 @@ def build(kind: Kind, take: Callable[[Type], Register]) -> Value:
     if isinstance(kind, Conflict):
         return kind
     if isinstance(kind, TupleKind):
-        return tuple(build(item, take) for item in kind.items)
+        return kind.make(build(item, take) for item in kind.items)
     if isinstance(kind, MaybeKind):
         return Maybe(Held(take(BOOL), bool), build(kind.item, take), kind.absent)
     if isinstance(kind, TensorKind):
@@ -135,14 +186,21 @@ def spread(value: Value, kind: Kind) -> list[Operand]:
 
 def _split(value: Value, kind: MaybeKind) -> tuple[Value, Value]:
     if isinstance(value, Maybe) and value.absent == kind.absent:
-        return value.present, value.item
+        if not is_nullable(kind) or isinstance(value.item, Held):
+            return value.present, value.item
+        item = _filler(machine_type(kind))
+        with code().if_(operand(value.present)):
+            code().assign(item, operand(widen(value.item, kind.item)))
+        return value.present, Held(item, kind.item)
     return (False, build(kind.item, _filler)) if value is kind.absent.value else (True, value)
 
 
 def _filler(wanted: Type) -> Register:
     """A register that is never looked at, but has to be written."""
-    if wanted.kind == "list":
-        return code().compute("NewList", result=wanted)
+    if wanted.kind in ("list", "map", "set", "deque"):
+        return code().compute(f"New{wanted.kind.capitalize()}", result=wanted)
+    if wanted.kind == "optional":
+        return code().compute("LoadNil", result=wanted)
     if wanted == TENSOR:
         return code().variable(Constant(np.zeros((), np.uint8)))
     return code().variable(next(kind() for kind, held in PLAIN.items() if held == wanted))
@@ -150,6 +208,8 @@ def _filler(wanted: Type) -> Register:
 
 def widen(value: Value, kind: Kind) -> Value:
     """A number as a wider number or a tensor, or a tensor with a wider element type."""
+    if isinstance(kind, Family) and not isinstance(value, Held):
+        return instance(constant_layout.get()(value), [])
     if isinstance(kind, TensorKind):
         if not isinstance(value, Tensor):
             shape = (1,) * (kind.rank or 0)
@@ -178,11 +238,15 @@ def box(value: Value, kind: Kind) -> Operand:
         return code().compute("Pack", *map(box, value, kind.items), result=wanted)
     if isinstance(kind, MaybeKind):
         present, item = _split(value, kind)
+        if is_nullable(kind):
+            return box(item, kind.item)
         return code().compute("Pack", operand(present), box(item, kind.item), result=wanted)
     return operand(widen(value, kind))
 
 
 def unbox(register: Register, kind: Kind) -> Value:
+    if is_nullable(kind):
+        return Maybe(compute("IsVar", bool, register, 1), Held(register, kind.item), kind.absent)
     if register.type.kind != "tuple":
         return build(kind, lambda _: register)
     kinds = kind.items if isinstance(kind, TupleKind) else (bool, kind.item)
@@ -191,5 +255,5 @@ def unbox(register: Register, kind: Kind) -> Value:
         for place, item in enumerate(kinds)
     ]
     if isinstance(kind, TupleKind):
-        return tuple(fields)
+        return kind.make(fields)
     return Maybe(fields[0], fields[1], kind.absent)

@@ -14,6 +14,8 @@ def alike(a, b):
         return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-6, equal_nan=True)
     if isinstance(a, list | tuple):
         return type(a) is type(b) and len(a) == len(b) and all(map(alike, a, b))
+    if isinstance(a, dict):
+        return type(a) is type(b) and alike(list(a.items()), list(b.items()))
     if isinstance(a, float) and not isinstance(b, float | np.floating):
         return False
     return a == b or (isinstance(a, float) and math.isnan(a) and math.isnan(b))
@@ -32,7 +34,8 @@ def outcome(function, args):
 
 def agree(expected, actual):
     if isinstance(expected, Exception):
-        return isinstance(actual, td.Trap) and isinstance(actual, type(expected))
+        names = [base.__name__ for base in type(actual).__mro__]  # A class may be defined twice.
+        return isinstance(actual, td.Trap) and type(expected).__name__ in names
     return alike(expected, actual)
 
 

@@ -36,6 +36,9 @@ RESULT = "i, j, k, x, y, z, p, q, us, vs, maybe, total"
 
 
 class Writer:
+    variables, literals, holes = VARIABLES, LITERALS, HOLES
+    expressions, statements = EXPRESSIONS, STATEMENTS
+
     def __init__(self, seed):
         self.random = random.Random(seed)
         self.calls_helper = False
@@ -48,20 +51,20 @@ class Writer:
 
         def hole(match):
             letter = self.random.choice("IIFFB") if match[0] == "N" else match[0]
-            return self.expression(HOLES[letter], depth)
+            return self.expression(self.holes[letter], depth)
 
-        return re.sub(r"\b[IFBLN]\b", hole, self.random.choice(choices))
+        return re.sub(rf"\b[N{''.join(self.holes)}]\b", hole, self.random.choice(choices))
 
     def expression(self, kind, depth):
         if depth > 0 and self.random.random() < 0.6:
-            return f"({self.fill(EXPRESSIONS[kind], depth - 1)})"
+            return f"({self.fill(self.expressions[kind], depth - 1)})"
         if self.random.random() < 0.7:
-            return self.random.choice(VARIABLES[kind])
-        return f"({self.random.choice(LITERALS[kind])})"
+            return self.random.choice(self.variables[kind])
+        return f"({self.random.choice(self.literals[kind])})"
 
-    def block(self, depth, in_loop, result):
+    def block(self, depth, in_loop, result, length=None):
         lines = []
-        for _ in range(self.random.randint(1, 3) if depth < 3 else 6):
+        for _ in range(length or self.random.randint(1, 3)):
             lines += self.statement(depth, in_loop, result)
         return [f"    {line}" for line in lines]
 
@@ -69,9 +72,9 @@ class Writer:
         roll = self.random.random()
         if depth == 0 or roll < 0.55:
             if roll < 0.3:
-                return [self.fill(STATEMENTS, 1)]
-            kind = self.random.choice(list(VARIABLES))
-            return [f"{self.random.choice(VARIABLES[kind])} = {self.expression(kind, 2)}"]
+                return [self.fill(self.statements, 1)]
+            kind = self.random.choice(list(self.variables))
+            return [f"{self.random.choice(self.variables[kind])} = {self.expression(kind, 2)}"]
         if roll < 0.65:
             leave = self.random.choice([f"return {result}", *["break", "continue"] * 2 * in_loop])
             return [f"if {self.fill('B and B; I > I + 2', 1)}:", f"    {leave}"]
@@ -90,9 +93,9 @@ class Writer:
             lines += ["else:", *self.block(depth - 1, in_loop, result)]
         return lines
 
-    def function(self, head, setup, depth, result):
+    def function(self, head, setup, depth, result, length=None):
         start = [*setup, "maybe, total = None, 0", "if p: late = 4"]
-        body = self.block(depth, False, result)
+        body = self.block(depth, False, result, length)
         return [f"def {head}:", *(f"    {line}" for line in start), *body, f"    return {result}"]
 
 
@@ -103,7 +106,7 @@ def program(seed):
     lines = ["import math", *writer.function("helper(i, x)", setup, 1, "j, y")]
     writer.calls_helper = True
     setup = ["k, z, q, vs = 3, 0.25, not p, [2, 7, 1]"]
-    return "\n".join([*lines, *writer.function("main(i, j, x, y, p, us)", setup, 3, RESULT), ""])
+    return "\n".join([*lines, *writer.function("main(i, j, x, y, p, us)", setup, 3, RESULT, 6), ""])
 
 
 def arguments(seed, count):
@@ -132,19 +135,28 @@ def _sum(items):
     return total
 
 
+def _checked_update(node):
+    """It evaluates a subscript once, and stores nothing that does not fit."""
+    lines, target = [], ast.unparse(node.target)
+    if isinstance(node.target, ast.Subscript):
+        lines = [f"_key = {ast.unparse(node.target.slice)}"]
+        target = f"{ast.unparse(node.target.value)}[_key]"
+    value = ast.unparse(ast.BinOp(ast.Name(target), node.op, node.value))
+    return ast.parse("\n".join([*lines, f"{target} = _fit({value})"])).body
+
+
 class _Narrow(ast.NodeTransformer):
     def visit(self, node):
         self.generic_visit(node)
         if isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call):
             return ast.Call(ast.Name("_fit", ast.Load()), [node], [])
-        if isinstance(node, ast.AugAssign):
-            check = ast.parse(f"_fit({ast.unparse(node.target)})").body[0]
-            return [node, check]
+        if isinstance(node, ast.AugAssign) and not isinstance(node.op, ast.BitOr):
+            return _checked_update(node)
         return node
 
 
 def with_64_bit_ints(text):
     """The program's `main` for CPython, raising OverflowError where an int outgrows 64 bits."""
-    names = {"_fit": _fit, "sum": _sum}
+    names = {"_fit": _fit, "sum": _sum, "abs": lambda x: _fit(abs(x)), "__name__": "__main__"}
     exec(ast.unparse(_Narrow().visit(ast.parse(text))), names)
     return names["main"]
