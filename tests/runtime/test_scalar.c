@@ -1,4 +1,5 @@
 /* Arithmetic, maths and comparisons, in every form that translation gives them. */
+#include "runtime/vm/families.h"
 #include "tests/runtime/support.h"
 
 #include <math.h>
@@ -226,9 +227,11 @@ TEST(results_and_faults_are_cpythons) {
             check_case(&cases[i], form);
 }
 
+/* The families with handlers of their own have just one form, which test_opcodes runs. */
 TEST(every_arithmetic_opcode_has_a_case) {
     for (const td_opcode_info *info = td_opcodes; info < td_opcodes + td_opcode_count; info++) {
         bool covered = strlen(info->operands) < 2 || info->flags & TD_HOSTED ||
+                       td_family_handler(info->opcode) ||
                        info->operands[strspn(info->operands, "IiFfBb")] ||
                        (info->opcode >= TD_OP_EQ_I && info->opcode <= TD_OP_GE_F);
         for (size_t i = 0; i < TD_COUNT_OF(cases); i++)
