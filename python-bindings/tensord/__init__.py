@@ -12,6 +12,7 @@ from tensord._job import Failure, Job
 from tensord._module import Function, Module, Parameter, Signature
 from tensord._native import assemble, disassemble
 from tensord._report import Report, Step
+from tensord._tasks import Channel, Task, gather, pause, spawn, wait_any
 from tensord.errors import (
     Cancelled,
     CompileError,
@@ -98,6 +99,7 @@ def __getattr__(name: str) -> Any:
 __all__ = [
     "Array",
     "Cancelled",
+    "Channel",
     "Client",
     "CompileError",
     "ConnectionLost",
@@ -125,6 +127,7 @@ __all__ = [
     "Signature",
     "StaleHandle",
     "Step",
+    "Task",
     "Trap",
     "Unsupported",
     "VerifyError",
@@ -138,16 +141,20 @@ __all__ = [
     "float16",
     "float32",
     "float64",
+    "gather",
     "grad",
     "int8",
     "int16",
     "int32",
     "int64",
+    "pause",
+    "spawn",
     "stop_gradient",
     "uint8",
     "uint16",
     "uint32",
     "uint64",
     "value_and_grad",
+    "wait_any",
 ]
 __all__ += namespace.__all__

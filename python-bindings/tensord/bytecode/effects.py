@@ -17,7 +17,7 @@ _WRITE_LIST |= {"SimdStoreAligned", "SimdStoreUnaligned", "SimdMaskedStore", "Si
 _WRITE_LIST |= {"SetInsert", "SetRemove", "MapRemove", "Pop", "PopFront", "Clear"}
 _CONTAINERS = ("tensor", "list", "tuple", "map", "set", "deque", "iterator")
 # What goes into any of these is taken to be able to come out of any other.
-_OPAQUE = ("optional", "variant", "generator", "exception")
+_OPAQUE = ("optional", "variant", "generator", "exception", "future", "channel")
 _VIEWS = {
     *("TensorReshape", "TensorTranspose", "TensorSlice", "TensorSelect", "TensorBroadcast"),
     *("TensorSqueeze", "TensorUnsqueeze", "TensorWindows", "TensorCast", "TensorBitcast"),
@@ -48,7 +48,7 @@ def _sharing(
 ) -> Iterator[tuple[Register, Register]]:
     """Pairs of which the first may come to hold what the second does, or a part of it."""
     name = item.opcode.name
-    if name in ("Call", "GenCreate"):
+    if name in ("Call", "Spawn", "GenCreate"):
         callee = named[str(item.operands[1])]
         yield from zip(callee.arguments, item.reads, strict=True)
         for each in instructions(callee):
@@ -56,7 +56,7 @@ def _sharing(
                 yield item.writes[0], each.reads[0]
     elif name in ("MemCopy", "MemSwap"):
         yield item.reads[0], item.reads[2]
-    elif name in _STORE_IN_LIST or name in ("SetVariantData", "GenSend"):
+    elif name in _STORE_IN_LIST or name in ("SetVariantData", "GenSend", "ChannelSend"):
         yield item.reads[0], item.reads[-1]
     elif name in _VIEWS or not item.opcode.hosted:
         for written in item.writes:

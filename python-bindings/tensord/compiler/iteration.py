@@ -20,6 +20,7 @@ from tensord.compiler import (
     operators,
     specials,
     statements,
+    tasks,
 )
 from tensord.compiler.flow import Join, Key
 from tensord.compiler.kinds import Kind, Local, holds_tensor, same, slot_type
@@ -304,6 +305,8 @@ def _cursor(t: Translator, value: Value) -> _Cursor:
         if isinstance(value.step, Held) and not t.in_kernel:  # It saves asking which way it goes.
             return _scaled(t, value, _count(t, 0, containers.length(t, value), 1))
         return _count(t, value.start, value.stop, value.step)
+    if is_a(value, "channel"):
+        return _Cursor(*tasks.receiver(t, value), lambda: None)
     if isinstance(value, Zipped):
         return _zip_cursor(t, value)
     backwards = isinstance(value, Reversed)

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tensord import _dtypes
+from tensord._tasks import Channel, Task
 from tensord.bytecode import (
     BOOL,
     FLOAT,
@@ -209,6 +210,7 @@ class Shared:
 
 _FORMS: dict[type, str] = {dict: "map", set: "set", frozenset: "set", deque: "deque"}
 _FORMS |= {Generator: "generator", BaseException: "exception"}
+_FORMS |= {Task: "future", Channel: "channel"}
 EXCEPTION = Shared(BaseException)
 
 
@@ -427,7 +429,7 @@ def slot_type(slot: ListKind) -> Type:
 def _is_wrapped(kind: Kind) -> bool:
     """What has no empty value to fill a register with is held as an optional, which costs none."""
     return isinstance(kind, Family) or (
-        isinstance(kind, Shared) and kind.form in ("generator", "exception")
+        isinstance(kind, Shared) and kind.form in ("generator", "exception", "future", "channel")
     )
 
 

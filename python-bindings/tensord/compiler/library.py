@@ -36,6 +36,7 @@ from tensord.compiler import (
     prelude_collections,
     specials,
     strings,
+    tasks,
     tensors,
     text,
 )
@@ -334,7 +335,7 @@ def find(t: Translator, callee: Any) -> Callable[[list[Value], dict[str, Value]]
     if isinstance(callee, tuple | Held) or not isinstance(callee, Hashable):
         return None
     callee = _scalar_twin(callee) if t.in_kernel else callee
-    handler = _handlers().get(callee) or device.INTRINSICS.get(callee)
+    handler = _handlers().get(callee) or tasks.HANDLERS.get(callee) or device.INTRINSICS.get(callee)
     if handler is None:
         return None
     name = callee.__name__
@@ -374,6 +375,8 @@ def method(value: Value, name: str) -> Value:
             return calls.Bound(getattr(owner, name), value)
     elif owner in (list, tuple, *PLAIN) and getattr(owner, name, None) in _handlers():
         return calls.Bound(getattr(owner, name), value)
+    elif is_a(value, "future", "channel"):
+        return tasks.method(value, name)
     elif is_a(value, "generator") and name in ("send", "throw", "close"):
         return calls.Bound(getattr(types.GeneratorType, name), value)
     elif isinstance(value, iteration.Range) and name in ("start", "stop", "step"):

@@ -58,7 +58,7 @@ def _fields(layout: Layout) -> dict[str, Kind]:
 
 def _layouts(kind: Kind, found: list[Layout]) -> list[Layout]:
     """All that a value of this kind can reach."""
-    if isinstance(kind, Shared) and kind.form in ("generator", "exception"):
+    if isinstance(kind, Shared) and kind.form in ("generator", "exception", "future", "channel"):
         raise Refusal(f"a {spell(kind)} cannot be returned to the client")
     for layout in kind.layouts if isinstance(kind, Family) else ():
         if not layout.constant and not isinstance(layout.origin, type):
