@@ -176,8 +176,16 @@ RAISED_CLASSES: weakref.WeakValueDictionary[str, type] = weakref.WeakValueDictio
 @functools.lru_cache(maxsize=256)
 def _own_trap(cls: type) -> type[Error]:
     """It has the message of the exception on the server, but none of its attributes."""
-    members = {"__init__": Exception.__init__, "__str__": Exception.__str__}
+
+    def reduce(self: Error) -> tuple[object, ...]:
+        return _make_own_trap, (cls, str(self))
+
+    members = {"__init__": Exception.__init__, "__str__": Exception.__str__, "__reduce__": reduce}
     return type(cls.__name__, (Trap, cls), members)
+
+
+def _make_own_trap(cls: type, message: str) -> Error:
+    return _own_trap(cls)(message)
 
 
 def from_status(status: str, fault: str, message: str) -> Error:
@@ -188,6 +196,6 @@ def from_status(status: str, fault: str, message: str) -> Error:
         own, _, rest = text.partition(": ")
         cls = RAISED_CLASSES.get(own)
         if cls and own != name and any(base.__name__ == name for base in cls.__mro__):
-            return _own_trap(cls)(rest)
+            return _make_own_trap(cls, rest)
         return raised(text)
     return (_FAULTS.get(fault) or _STATUSES.get(status, Error))(message)

@@ -5,6 +5,7 @@ import enum
 import functools
 import itertools
 import operator
+import pickle
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -355,6 +356,9 @@ def test_try():
 
     check(paths, [0, -1, 1, 7, 2, 3], [3], [4])
     check(again, "a", "b", "c")
+    with pytest.raises(TooLarge, match=r"^3 is too large, in again") as caught:
+        td.function(again)("c")
+    assert isinstance(pickle.loads(pickle.dumps(caught.value)), TooLarge)
     assert td.function(shapes)(np.ones(2), np.ones(3)) == -2
 
 

@@ -35,6 +35,7 @@ def test_word_pieces(example):
         assert tokenize(text, vocabulary) == list(ids[mask == 1])
 
 
+@pytest.mark.slow
 def test_the_search_takes_one_call(example, client):
     path, query = sample_models.path("encoder"), "Kittens napping in the sunshine"
     index = example["Index"](client.load(path)["main"], sample_models.vocabulary(), SENTENCES)
