@@ -15,13 +15,16 @@ SIZES = {
     "fannkuch": 8,
     "mandelbrot": 150,
     "sieve": 30_000,
+    "binary_trees": 8,
 }
+IN_ASSEMBLY = {"binary_trees": Path(programs.__file__).with_name("objects.vasm")}
 
 
 def tensord(name: str, size: int) -> Entry:
     import tensord as td
 
-    module = td.connect(threads=THREADS).load(td.compile(td.function(getattr(programs, name))))
+    code = IN_ASSEMBLY.get(name) or td.compile(td.function(getattr(programs, name)))
+    module = td.connect(threads=THREADS).load(code)
     return Entry(partial(module[name], size))
 
 

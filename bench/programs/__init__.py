@@ -150,3 +150,24 @@ def sieve(limit: int) -> int:
                 for multiple in range(i + i, limit + 1, i):
                     prime[multiple] = False
     return found
+
+
+class Tree:
+    __slots__ = ("left", "right")
+
+    def __init__(self, depth: int) -> None:
+        self.left = Tree(depth - 1) if depth else None
+        self.right = Tree(depth - 1) if depth else None
+
+    def count(self) -> int:
+        return 1 + self.left.count() + self.right.count() if self.left and self.right else 1
+
+
+def binary_trees(depth: int) -> int:
+    """tensord runs the one in objects.vasm."""
+    lasting = Tree(depth)
+    total = 0
+    for level in range(4, depth + 1, 4):
+        for _ in range(1 << (depth - level + 4)):
+            total += Tree(level).count()
+    return total + lasting.count()

@@ -172,6 +172,25 @@ function programs.sieve(limit)
   return found
 end
 
+local function tree(depth)
+  if depth == 0 then return {false, false} end
+  return {tree(depth - 1), tree(depth - 1)}
+end
+
+local function count(node)
+  if not node[1] then return 1 end
+  return 1 + count(node[1]) + count(node[2])
+end
+
+function programs.binary_trees(depth)
+  local lasting = tree(depth)
+  local total = 0
+  for level = 4, depth, 4 do
+    for _ = 1, 2 ^ (depth - level + 4) do total = total + count(tree(level)) end
+  end
+  return total + count(lasting)
+end
+
 for line in io.lines() do
   local name, size = line:match("(%S+) (%d+)")
   io.write(string.format("%.17g\n", programs[name](tonumber(size))))

@@ -102,7 +102,16 @@ static td_status begin_function(td_parser *parser) {
     parser->function = &parser->functions.items[symbol->index];
     parser->line = 0;
     parser->file = "";
-    return td_parse_signature(parser, &parser->function->signature);
+    td_function *function = parser->function;
+    if (!function->signature.exported && function->signature.kind == TD_FUNCTION_ORDINARY) {
+        TD_TRY(td_parse_type_parameters(parser, true));
+        function->type_parameter_count = (uint32_t)parser->type_parameters.count;
+        function->bound_count = (uint32_t)parser->bounds.count;
+        function->bounds = td_arena_copy(&parser->module.arena, parser->bounds.items,
+                                         parser->bounds.count, sizeof(td_bound));
+        TD_TRY(td_parser_need(parser, function->bounds));
+    }
+    return td_parse_signature(parser, &function->signature);
 }
 
 static td_status begin_with_precision(td_parser *parser) {
@@ -133,6 +142,7 @@ static td_status end_function(td_parser *parser) {
     parser->registers.count = parser->instructions.count = parser->label_uses.count = 0;
     td_table_free(&parser->register_names);
     td_table_free(&parser->labels);
+    td_table_free(&parser->type_parameters);
     return td_parser_need(parser, function->registers && function->instructions);
 }
 
@@ -193,6 +203,8 @@ static const struct directive {
     {".generator", {declare_generator, begin_function}},
     {".record", {td_declare_record, td_define_type}},
     {".variant", {td_declare_variant, td_define_type}},
+    {".protocol", {td_declare_protocol, td_define_type}},
+    {".impl", {NULL, td_define_implementation}},
     {".global", {td_declare_global, td_define_global}},
     {".kernel", {declare_kernel, begin_with_precision}},
     {".device", {declare_device, begin_with_precision}},
@@ -282,6 +294,8 @@ static td_status assemble(td_parser *parser, td_text *out, td_error *error) {
     module->dependency_count = (uint32_t)parser->dependencies.count;
     module->certificates = parser->certificates.items;
     module->certificate_count = (uint32_t)parser->certificates.count;
+    module->implementations = parser->implementations.items;
+    module->implementation_count = (uint32_t)parser->implementations.count;
     module->globals.count = (uint32_t)parser->globals.items.count;
     module->globals.items = parser->globals.items.items;
     module->globals.labels = parser->globals.labels.items;
@@ -291,12 +305,13 @@ static td_status assemble(td_parser *parser, td_text *out, td_error *error) {
 static void free_parser(td_parser *p) {
     td_table *tables[] = {&p->mnemonics,       &p->function_names, &p->constant_names,
                           &p->constant_values, &p->register_names, &p->labels,
-                          &p->global_names};
-    void *vectors[] = {p->constants.items,     p->functions.items,     p->attributes.items,
-                       p->dependencies.items,  p->certificates.items,  p->items.items,
-                       p->parameters.items,    p->fields.items,        p->registers.items,
-                       p->instructions.items,  p->operands.items,      p->label_uses.items,
-                       p->globals.items.items, p->globals.labels.items};
+                          &p->global_names,    &p->type_parameters};
+    void *vectors[] = {p->constants.items,       p->functions.items,      p->attributes.items,
+                       p->dependencies.items,    p->certificates.items,   p->items.items,
+                       p->parameters.items,      p->fields.items,         p->registers.items,
+                       p->instructions.items,    p->operands.items,       p->label_uses.items,
+                       p->globals.items.items,   p->globals.labels.items, p->bounds.items,
+                       p->implementations.items, p->methods.items};
     for (size_t i = 0; i < TD_COUNT_OF(tables); i++)
         td_table_free(tables[i]);
     for (size_t i = 0; i < TD_COUNT_OF(vectors); i++)

@@ -103,14 +103,30 @@ static td_status parse_items(td_parser *parser, td_kind kind, int depth) {
     return td_lexer_expect(lexer, ">");
 }
 
+/* Replaces the generic type in *type. */
+static td_status parse_instance(td_parser *parser, int depth, const td_type **type) {
+    size_t first = parser->fields.count;
+    TD_TRY(parse_items(parser, TD_KIND_TUPLE, depth));
+    uint32_t count = (uint32_t)(parser->fields.count - first);
+    parser->fields.count = first;
+    return td_instance_intern(&parser->module, *type, count ? parser->fields.items + first : NULL,
+                              count, type, parser->lexer.error);
+}
+
 static td_status parse_nested_type(td_parser *parser, int depth, const td_type **out) {
     td_lexer *lexer = &parser->lexer;
     if (depth > TD_MAX_TYPE_DEPTH)
         return td_syntax_error(lexer, "type_depth is over the limit of %d", TD_MAX_TYPE_DEPTH);
+    td_symbol *symbol;
+    TD_TRY(td_parser_look_up(parser, &parser->type_parameters, &symbol));
+    if (symbol) {
+        td_lexer_take(lexer);
+        return td_parameter_intern(&parser->module, symbol->index, out, lexer->error);
+    }
     *out = td_type_find(&parser->module, lexer->token.text, lexer->token.size);
     if (*out) {
         td_lexer_take(lexer);
-        return TD_OK;
+        return td_entry_of(*out)->argument_count ? parse_instance(parser, depth, out) : TD_OK;
     }
     td_kind kind = 0;
     while (td_kind_name(kind) &&

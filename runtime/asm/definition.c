@@ -5,11 +5,49 @@ static td_status parse_name(td_parser *parser, const char **out) {
     return td_parse_text(parser, "a name", TD_MAX_NAME_BYTES, out);
 }
 
+static td_status parse_bounds(td_parser *parser, uint32_t parameter) {
+    do {
+        td_bound bound = {parameter};
+        TD_TRY(td_parse_type(parser, &bound.protocol));
+        TD_TRY(td_parser_need(parser, td_vector_push(&parser->bounds, bound)));
+    } while (td_lexer_accept(&parser->lexer, "+"));
+    return TD_OK;
+}
+
+td_status td_parse_type_parameters(td_parser *parser, bool bounded) {
+    td_lexer *lexer = &parser->lexer;
+    td_table_free(&parser->type_parameters);
+    parser->bounds.count = 0;
+    if (!td_lexer_accept(lexer, "<"))
+        return TD_OK;
+    do {
+        td_symbol *symbol;
+        size_t number = parser->type_parameters.count;
+        if (number == TD_MAX_TYPE_PARAMETERS)
+            return td_syntax_error(lexer, "type_parameter_count is over the limit of %zu", number);
+        TD_TRY(td_parse_definition(parser, &parser->type_parameters, "type parameter", number,
+                                   &symbol));
+        if (bounded && td_lexer_accept(lexer, ":"))
+            TD_TRY(parse_bounds(parser, symbol->index));
+    } while (td_lexer_accept(lexer, ","));
+    return td_lexer_expect(lexer, ">");
+}
+
 static td_status declare_type(td_parser *parser, td_kind kind) {
     const char *name;
     td_type *type;
     TD_TRY(parse_name(parser, &name));
-    return td_type_declare(&parser->module, kind, name, &type, parser->lexer.error);
+    TD_TRY(td_type_declare(&parser->module, kind, name, &type, parser->lexer.error));
+    if (kind == TD_KIND_PROTOCOL)
+        return td_lexer_expect(&parser->lexer, "(");
+    TD_TRY(td_parse_type_parameters(parser, false));
+    ((td_type_entry *)type)->argument_count = (uint32_t)parser->type_parameters.count;
+    td_table_free(&parser->type_parameters);
+    return TD_OK;
+}
+
+td_status td_declare_protocol(td_parser *parser) {
+    return declare_type(parser, TD_KIND_PROTOCOL);
 }
 
 td_status td_declare_record(td_parser *parser) {
@@ -75,7 +113,34 @@ static td_status parse_definition(td_parser *parser, td_type *type) {
 td_status td_define_type(td_parser *parser) {
     const char *name;
     TD_TRY(parse_name(parser, &name));
-    return parse_definition(parser, td_type_find(&parser->module, name, strlen(name)));
+    if (parser->function)
+        return td_syntax_error(&parser->lexer, "a type must be defined outside functions");
+    TD_TRY(td_parse_type_parameters(parser, false));
+    TD_TRY(parse_definition(parser, td_type_find(&parser->module, name, strlen(name))));
+    td_table_free(&parser->type_parameters);
+    return TD_OK;
+}
+
+td_status td_define_implementation(td_parser *parser) {
+    td_lexer *lexer = &parser->lexer;
+    td_implementation made;
+    TD_TRY(td_parse_type(parser, &made.type));
+    TD_TRY(td_lexer_expect(lexer, ":"));
+    TD_TRY(td_parse_type(parser, &made.protocol));
+    TD_TRY(td_lexer_expect(lexer, "("));
+    for (parser->methods.count = 0; !td_lexer_accept(lexer, ")"); td_lexer_take(lexer)) {
+        td_symbol *symbol;
+        if (parser->methods.count)
+            TD_TRY(td_lexer_expect(lexer, ","));
+        TD_TRY(td_parser_look_up(parser, &parser->function_names, &symbol));
+        if (!symbol)
+            return td_unexpected(lexer, "a function of this module");
+        TD_TRY(td_parser_need(parser, td_vector_push(&parser->methods, symbol->index)));
+    }
+    made.count = (uint32_t)parser->methods.count;
+    made.methods =
+        td_arena_copy(&parser->module.arena, parser->methods.items, made.count, sizeof(uint32_t));
+    return td_parser_need(parser, made.methods && td_vector_push(&parser->implementations, made));
 }
 
 td_status td_declare_global(td_parser *parser) {
@@ -88,15 +153,22 @@ td_status td_define_global(td_parser *parser) {
     return parse_field(parser, &parser->globals);
 }
 
+/* The type that defines the members of a register, or of what it refers to. */
+static const td_type *members_of(const td_parser *parser, const td_operand *operand) {
+    const td_type *type = parser->registers.items[operand->value];
+    type = type->kind == TD_KIND_REF ? type->items[0] : type;
+    return td_entry_of(type)->generic ? td_entry_of(type)->generic : type;
+}
+
 /* The type whose members the next operand numbers, going by those before it; or NULL. */
 static const td_type *owner_of_member(const td_parser *parser) {
     size_t count = parser->operands.count;
     const td_operand *last = count ? &parser->operands.items[count - 1] : NULL;
     if (last && td_operand_is_register(last))
-        return parser->registers.items[last->value];
+        return members_of(parser, last);
     if (count < 2 || !td_operand_is_register(last - 1))
         return NULL;
-    const td_type *variant = parser->registers.items[last[-1].value];
+    const td_type *variant = members_of(parser, last - 1);
     return variant->kind == TD_KIND_VARIANT && (uint64_t)last->value < variant->count
                ? variant->items[last->value]
                : NULL;

@@ -272,6 +272,16 @@ static void print_instruction(const printer *p, uint32_t index) {
     put(p->out, "\n");
 }
 
+static void print_type_parameters(td_text *out, uint32_t count, const td_bound *bounds,
+                                  uint32_t bound_count) {
+    for (uint32_t i = 0, at = 0; i < count; i++) {
+        td_text_print(out, "%s$%u", i ? ", " : "<", i);
+        for (uint32_t first = at; at < bound_count && bounds[at].parameter == i; at++)
+            td_text_print(out, "%s%s", at > first ? " + " : ": ", bounds[at].protocol->name);
+    }
+    put(out, count ? ">" : "");
+}
+
 static void print_function(const printer *p) {
     const td_function *function = p->function;
     const td_signature *signature = &function->signature;
@@ -286,6 +296,8 @@ static void print_function(const printer *p) {
                       signature->kind == TD_FUNCTION_KERNEL ? "kernel" : "device",
                       td_dtype_name(signature->precision));
     print_name(p->out, signature->name);
+    print_type_parameters(p->out, function->type_parameter_count, function->bounds,
+                          function->bound_count);
     print_parameters(p->out, signature->parameters, signature->parameter_count, false);
     if (signature->result_count) {
         put(p->out, " -> ");
@@ -324,10 +336,22 @@ static void print_members(td_text *out, const td_type *type) {
 
 static void print_definitions(const td_module *module, td_text *out) {
     for (const td_type_entry *entry = module->first_type; entry; entry = entry->next) {
-        if (!entry->type.name || entry->is_case)
+        if (!entry->type.name || entry->is_case || entry->generic)
             continue;
         td_text_print(out, "\n.%s %s", td_kind_name(entry->type.kind), entry->type.name);
+        print_type_parameters(out, entry->argument_count, NULL, 0);
         print_members(out, &entry->type);
+    }
+    for (uint32_t i = 0; i < module->implementation_count; i++) {
+        const td_implementation *each = &module->implementations[i];
+        put(out, "\n.impl ");
+        td_type_spell(each->type, out);
+        td_text_print(out, ": %s(", each->protocol->name);
+        for (uint32_t m = 0; m < each->count; m++) {
+            put(out, m ? ", " : "");
+            print_name(out, module->functions[each->methods[m]].signature.name);
+        }
+        put(out, ")");
     }
     for (uint32_t i = 0; i < module->globals.count; i++) {
         td_text_print(out, "\n.global %s: ", module->globals.labels[i]);
@@ -366,7 +390,7 @@ static void print_module(printer *p) {
             print_value(out, constant->type, constant->value);
         put(out, "\n");
     }
-    for (uint32_t f = 0; f < module->function_count; f++) {
+    for (uint32_t f = 0; f < td_stored_function_count(module); f++) {
         p->function = &module->functions[f];
         print_function(p);
     }

@@ -42,6 +42,10 @@ typedef struct td_parser {
     TD_VECTOR(const td_type *) fields;  /* of the tuple types being read */
     td_members globals;
     td_table global_names;
+    td_table type_parameters; /* of the function or type being read */
+    TD_VECTOR(td_bound) bounds;
+    TD_VECTOR(td_implementation) implementations;
+    TD_VECTOR(uint32_t) methods;
     const char *last_file;
 
     /* The function being read. */
@@ -79,9 +83,14 @@ TD_MUST_USE td_status td_parse_type(td_parser *parser, const td_type **out);
 /* The directives of definition.c, each for the first pass and then for the second. */
 TD_MUST_USE td_status td_declare_record(td_parser *parser);
 TD_MUST_USE td_status td_declare_variant(td_parser *parser);
+TD_MUST_USE td_status td_declare_protocol(td_parser *parser);
 TD_MUST_USE td_status td_define_type(td_parser *parser);
 TD_MUST_USE td_status td_declare_global(td_parser *parser);
 TD_MUST_USE td_status td_define_global(td_parser *parser);
+TD_MUST_USE td_status td_define_implementation(td_parser *parser);
+
+/* Reads `<T: P + Q, U>`, if it is there, into parser->type_parameters and parser->bounds. */
+TD_MUST_USE td_status td_parse_type_parameters(td_parser *parser, bool bounded);
 
 /* The number of a field or case, given by name, of the instruction being read. */
 TD_MUST_USE td_status td_parse_member(td_parser *parser, int64_t *out);

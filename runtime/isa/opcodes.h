@@ -2,6 +2,7 @@
 #ifndef TD_ISA_OPCODES_H
 #define TD_ISA_OPCODES_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -40,5 +41,13 @@ extern const size_t td_opcode_count;
 
 /* NULL if no instruction has this number. */
 const td_opcode_info *td_opcode_describe(unsigned number);
+
+/* Whether it takes a reference into its second operand, which must then outlast its last use. */
+static inline bool td_opcode_borrows(td_opcode opcode) {
+    return opcode == TD_OP_REF || opcode == TD_OP_REF_MUT || opcode == TD_OP_REF_CHECKED ||
+           opcode == TD_OP_REF_UNSAFE || opcode == TD_OP_REF_OBJ || opcode == TD_OP_REF_LOCAL ||
+           opcode == TD_OP_GET_VARIANT_DATA_REF ||
+           (opcode >= TD_OP_REF_SLICE && opcode <= TD_OP_REF_ARRAY_ELEMENT);
+}
 
 #endif

@@ -38,8 +38,14 @@ static inline const td_type *of_kind(const checker *c, uint32_t operand, td_kind
     return require(c, operand, type->kind == kind, wanted) ? type : NULL;
 }
 
-/* The rules for calls, and for instructions on objects. */
+/* Sets the instruction's `callee`, making an instance if need be. False if there is none to check
+ * it against: after a defect, or in a generic function, which leaves that to its instances. */
+bool td_resolve_callee(const checker *c);
+
+/* The rules for calls, and for instructions on objects. The first passes on to the others. */
 void td_check_objects(const checker *c);
+bool td_check_generics(const checker *c);
+bool td_check_references(const checker *c);
 
 /* The rules for tasks, nurseries and channels. */
 void td_check_concurrent(const checker *c);

@@ -163,7 +163,7 @@ static bool resolve(decoder *d, uint32_t index, td_operand *operand) {
         missing = "register";
     else if (operand->role == TD_ROLE_CONSTANT && value >= module->constant_count)
         missing = "constant";
-    else if (operand->letter == 'p' && value >= module->function_count)
+    else if (operand->letter == 'p' && value >= td_stored_function_count(module))
         missing = "function";
     else if (operand->letter == '@' && value >= module->globals.count)
         missing = "global";

@@ -225,13 +225,25 @@ static void keep_for_handlers(flow *f) {
     }
 }
 
-static void mark_last_uses(const flow *f, const mention *first, const mention *end) {
+/* These keep their objects until they are written again or the function returns. */
+static uint64_t find_borrowed(const flow *f, const mention *first, const mention *end) {
+    uint64_t borrowed = 0;
+    for (const mention *m = first; m < end; m++) {
+        const td_instruction *instruction = &f->function->instructions[m->instruction];
+        if (td_opcode_borrows(instruction->info->opcode) && m->operand == &instruction->operands[1])
+            borrowed |= bit_of(m);
+    }
+    return borrowed;
+}
+
+static void mark_last_uses(const flow *f, uint64_t borrowed, const mention *first,
+                           const mention *end) {
     uint64_t live = 0, live_after = 0;
     for (const mention *m = end; m > first;) {
         m--;
         if (m + 1 == end || m[1].block != m->block)
             live = f->bits[m->block].live_out;
-        live |= f->bits[m->block].kept;
+        live |= f->bits[m->block].kept | borrowed;
         if (m + 1 == end || m[1].instruction != m->instruction)
             live_after = live;
         bool writes = m->operand->role == TD_ROLE_WRITE;
@@ -285,7 +297,9 @@ static bool analyse_group(flow *f, uint32_t group) {
     }
     solve_liveness(f, first, end);
     keep_for_handlers(f);
-    mark_last_uses(f, first, end);
+    uint64_t borrowed = find_borrowed(f, first, end);
+    tensors &= ~borrowed;
+    mark_last_uses(f, borrowed, first, end);
     if (f->bits[0].live_in & ~parameters)
         report_unset(f, f->bits[0].live_in & ~parameters, first, end);
     for (uint32_t b = 0; tensors && b < function->block_count; b++) {

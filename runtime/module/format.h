@@ -12,7 +12,7 @@ enum { TD_DATA_ALIGNMENT = 64 };
 enum { TD_MODULE_COMPRESSED = 1 };
 /* A function has at most one of the first three flags, and the last only as a kernel or helper. */
 enum { TD_FLAG_EXPORTED = 1, TD_FLAG_KERNEL = 2, TD_FLAG_DEVICE = 4, TD_FLAG_FLOAT64 = 8 };
-enum { TD_FLAG_GENERATOR = 16 }; /* with no other */
+enum { TD_FLAG_GENERATOR = 16, TD_FLAG_GENERIC = 32 }; /* with no other but each other */
 
 enum { TD_FLAG_IMPORTED = 64 }; /* with no other */
 
@@ -32,6 +32,7 @@ typedef enum td_section {
     TD_SECTION_CERTIFICATES,
     TD_SECTION_DEFINITIONS,
     TD_SECTION_GLOBALS,
+    TD_SECTION_IMPLEMENTATIONS,
     TD_SECTION_END,
     TD_SECTION_OPTIONAL = 64, /* from here on, a reader skips the sections it does not know */
 } td_section;

@@ -13,6 +13,7 @@ typedef struct linker {
     TD_VECTOR(td_constant) constants;
     TD_VECTOR(const td_type *) globals;
     TD_VECTOR(const char *) global_names;
+    TD_VECTOR(td_implementation) implementations;
     uint32_t **numbers; /* for each member, each function's place in the whole */
     td_table exports, types;
     size_t steps; /* of comparing types, which share their parts and so can be vast */
@@ -45,6 +46,12 @@ static bool same_type(linker *l, const td_type *a, const td_type *b, bool deep) 
     if (l->steps > MAX_STEPS || a->kind != b->kind || !a->name != !b->name ||
         (a->name && strcmp(a->name, b->name) != 0))
         return false;
+    const td_type_entry *left = td_entry_of(a), *right = td_entry_of(b);
+    if (left->argument_count != right->argument_count || !left->generic != !right->generic)
+        return false;
+    for (uint32_t i = 0; left->generic && i < left->argument_count; i++)
+        if (!same_type(l, left->arguments[i], right->arguments[i], false))
+            return false;
     if (a->name && !deep)
         return true;
     bool same = a->count == b->count && a->dtype == b->dtype && a->rank == b->rank;
@@ -57,7 +64,7 @@ static bool same_type(linker *l, const td_type *a, const td_type *b, bool deep) 
 static td_status agree_on_types(linker *l, const td_member *member) {
     for (td_type_entry *entry = member->module->first_type; entry; entry = entry->next) {
         const char *name = entry->type.name;
-        if (!name || entry->is_case)
+        if (!name || entry->is_case || entry->generic)
             continue;
         const td_type *earlier = td_table_get(&l->types, name, strlen(name));
         if (earlier && !same_type(l, earlier, &entry->type, true))
@@ -99,7 +106,7 @@ static td_status place_functions(linker *l, const td_member *member, bool plain,
                                  uint32_t **numbers) {
     const td_module *module = member->module;
     TD_TRY(need(l, *numbers = td_arena_new(&l->whole.arena, uint32_t, module->function_count)));
-    for (uint32_t f = 0; f < module->function_count; f++) {
+    for (uint32_t f = 0; f < td_stored_function_count(module); f++) {
         td_function function = module->functions[f];
         const char *name = function.signature.name;
         if (function.signature.imported)
@@ -131,11 +138,19 @@ static void renumber(const linker *l, const td_function *function, const uint32_
 static td_status join(linker *l, const td_member *member, uint32_t *numbers) {
     const td_module *module = member->module;
     TD_TRY(agree_on_types(l, member));
-    for (uint32_t f = 0; f < module->function_count; f++)
+    for (uint32_t f = 0; f < td_stored_function_count(module); f++)
         if (module->functions[f].signature.imported)
             TD_TRY(resolve(l, member, &module->functions[f].signature, &numbers[f]));
-    for (uint32_t f = 0; f < module->function_count; f++)
+    for (uint32_t f = 0; f < td_stored_function_count(module); f++)
         renumber(l, &module->functions[f], numbers);
+    for (uint32_t i = 0; i < module->implementation_count; i++) {
+        td_implementation each = module->implementations[i];
+        uint32_t *methods = td_arena_new(&l->whole.arena, uint32_t, each.count);
+        for (uint32_t m = 0; methods && m < each.count; m++)
+            methods[m] = numbers[each.methods[m]];
+        each.methods = methods;
+        TD_TRY(need(l, methods && td_vector_push(&l->implementations, each)));
+    }
     for (uint32_t i = 0; i < module->constant_count; i++)
         TD_TRY(need(l, td_vector_push(&l->constants, module->constants[i])));
     for (uint32_t i = 0; i < module->globals.count; i++) {
@@ -165,6 +180,8 @@ static td_status link_members(linker *l, td_text *out) {
     whole->function_count = (uint32_t)l->functions.count;
     whole->constants = l->constants.items;
     whole->constant_count = (uint32_t)l->constants.count;
+    whole->implementations = l->implementations.items;
+    whole->implementation_count = (uint32_t)l->implementations.count;
     whole->globals.items = l->globals.items;
     whole->globals.labels = l->global_names.items;
     whole->globals.count = (uint32_t)l->globals.count;
@@ -179,6 +196,7 @@ td_status td_archive_link(td_archive *archive, td_text *out, td_error *error) {
     td_free(l.functions.items);
     td_free(l.constants.items);
     td_free(l.globals.items);
+    td_free(l.implementations.items);
     td_free(l.global_names.items);
     td_table_free(&l.exports);
     td_table_free(&l.types);

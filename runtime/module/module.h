@@ -32,6 +32,12 @@ typedef enum td_kind {
     TD_KIND_NURSERY,
     TD_KIND_CHANNEL,
     TD_KIND_VECTOR, /* for SIMD: `rank` lanes of `dtype` */
+    TD_KIND_REF,
+    TD_KIND_SLICE,
+    TD_KIND_TYPE,      /* stands for its item, and has one value */
+    TD_KIND_PROTOCOL,  /* items: its methods, as functions without their receiver */
+    TD_KIND_PARAMETER, /* of a generic function or type; `rank` numbers it */
+    TD_KIND_INSTANCE,  /* only as stored: a generic type with its arguments */
 } td_kind;
 
 /* Within a module, equal types are the same pointer. Types nest at most 64 deep, not counting
@@ -45,8 +51,8 @@ typedef struct td_type {
     int rank;                  /* likewise */
     bool holds_collection;     /* likewise a list, map, set or deque, so it cannot be a key */
     uint32_t tag;              /* a case's number in its variant */
-    const char *name;          /* of a record, a variant or a case; else NULL */
-    const char *const *labels; /* the names of a record's fields */
+    const char *name;          /* of a record, variant, case or protocol; else NULL */
+    const char *const *labels; /* the names of its items, if it has a name */
 } td_type;
 
 /* Appends the type as assembly spells it, such as list<int>. */
@@ -77,7 +83,7 @@ typedef struct td_signature {
     uint32_t parameter_count, result_count;
     const td_parameter *parameters, *results;
     const td_type *returns; /* unit, the only result's type, or a tuple of several results */
-    bool writes_tensors;    /* it, or a function it calls, has a TD_WRITES_TENSOR instruction */
+    bool writes_tensors;    /* it, or a function it calls, may run a TD_WRITES_TENSOR instruction */
     bool generates;         /* GenCreate runs it, and `returns` is its only result's last item */
     bool imported; /* it is named MODULE.FUNCTION, and stands for that until an archive is linked */
 } td_signature;

@@ -67,6 +67,7 @@ static bool check_records(const checker *c) {
     const td_type *type;
     switch (c->instruction->info->opcode) {
     case TD_OP_NEW:
+    case TD_OP_NEW_G:
         type = of_kind(c, 0, TD_KIND_RECORD, "a record");
         if (type)
             expect_all(c, 1, count - 1, type->items, type->count, "fields");
@@ -182,12 +183,12 @@ static bool check_collections(const checker *c) {
 
 /* ---- Calls ---- */
 
-static const td_signature *callee_of(const checker *c, uint32_t operand) {
-    return &c->verifier->module->functions[immediate(c, operand)].signature;
+static const td_signature *callee_of(const checker *c) {
+    return &c->verifier->module->functions[c->instruction->callee].signature;
 }
 
 bool td_check_arguments(const checker *c, uint32_t function, uint32_t skipped) {
-    const td_signature *callee = callee_of(c, function);
+    const td_signature *callee = callee_of(c);
     uint32_t count = skipped + c->instruction->count - function - 1;
     if (callee->parameter_count != count) {
         td_defect(c->verifier, c->index, "%.*s() takes %u arguments, not %u",
@@ -201,7 +202,7 @@ bool td_check_arguments(const checker *c, uint32_t function, uint32_t skipped) {
 
 static void check_closure(const checker *c) {
     const td_type *type = of_kind(c, 0, TD_KIND_FUNCTION, "a function");
-    const td_signature *callee = callee_of(c, 1);
+    const td_signature *callee = callee_of(c);
     if (!type || !td_check_arguments(c, 1, type->count - 1))
         return;
     bool fits = type->items[type->count - 1] == callee->returns;
@@ -227,19 +228,37 @@ static void check_closure_call(const checker *c, bool packed) {
             "a tuple of the function's parameters");
 }
 
+static void check_method_call(const checker *c) {
+    const td_type *protocol = of_kind(c, 1, TD_KIND_PROTOCOL, "a protocol");
+    if (protocol && (uint64_t)immediate(c, 2) >= protocol->count) {
+        td_defect(c->verifier, c->index, "there is no method %" PRId64, immediate(c, 2));
+    } else if (protocol) {
+        const td_type *method = protocol->items[immediate(c, 2)];
+        expect(c, 0, method->items[method->count - 1]);
+        expect_all(c, 3, c->instruction->count - 3, method->items, method->count - 1, "arguments");
+        /* No function could implement it, and its arguments would not fit in a frame. */
+        require(c, 1, method->count <= TD_MAX_PARAMETERS, "a protocol that can be implemented");
+    }
+}
+
 static bool check_calls(const checker *c) {
     const td_type *globals = &c->verifier->module->globals;
     switch (c->instruction->info->opcode) {
     case TD_OP_CALL:
-        expect(c, 0, callee_of(c, 1)->returns);
+    case TD_OP_CALL_G:
+    case TD_OP_CALL_M:
+        expect(c, 0, callee_of(c)->returns);
         td_check_arguments(c, 1, 0);
         break;
     case TD_OP_TAIL_CALL:
-        if (callee_of(c, 0)->returns != c->verifier->function->signature.returns)
+        if (callee_of(c)->returns != c->verifier->function->signature.returns)
             td_defect(c->verifier, c->index, "the callee must return what this function does");
         td_check_arguments(c, 0, 0);
         break;
+    case TD_OP_INSTANTIATE:
     case TD_OP_NEW_CLOSURE: check_closure(c); break;
+    case TD_OP_CALL_V:
+    case TD_OP_CALL_C: check_method_call(c); break;
     case TD_OP_CALL_CLOSURE: check_closure_call(c, false); break;
     case TD_OP_CALL_R: check_closure_call(c, true); break;
     case TD_OP_GET_GLOBAL: expect(c, 0, globals->items[immediate(c, 1)]); break;
@@ -288,8 +307,8 @@ static void check_control(const checker *c) {
     case TD_OP_ITER_HAS_NEXT: of_kind(c, 1, TD_KIND_ITERATOR, "iterator"); break;
     case TD_OP_ITER_NEXT: expect_item(c, 1, TD_KIND_ITERATOR, 0, 0); break;
     case TD_OP_GEN_CREATE:
-        if (callee_of(c, 1)->generates)
-            expect(c, 0, callee_of(c, 1)->results[0].type);
+        if (callee_of(c)->generates)
+            expect(c, 0, callee_of(c)->results[0].type);
         td_check_arguments(c, 1, 0);
         break;
     case TD_OP_YIELD: check_yield(c); break;
@@ -311,6 +330,7 @@ static void check_control(const checker *c) {
 }
 
 void td_check_objects(const checker *c) {
-    if (!check_records(c) && !check_collections(c) && !check_calls(c))
+    if (!check_records(c) && !check_collections(c) && !check_calls(c) && !td_check_generics(c) &&
+        !td_check_references(c))
         check_control(c);
 }

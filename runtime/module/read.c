@@ -7,11 +7,15 @@
 #include <lz4.h>
 #include <string.h>
 
+/* How open a generic type is without its arguments: more than any scope but the table's own. */
+enum { UNAPPLIED = TD_MAX_TYPE_PARAMETERS + 1 };
+
 typedef struct loader {
     td_reader in;
     td_module *module;
     const td_type **types;
     uint32_t type_count;
+    uint32_t scope;   /* the type parameters that a type may mention here */
     td_bytes data;    /* the tensors' elements */
     size_t data_used; /* by the tensors read so far */
 } loader;
@@ -45,7 +49,11 @@ static bool read_index(loader *l, uint32_t count, const char *field, uint32_t *o
 static const td_type *read_type(loader *l, const char *field) {
     static const td_type placeholder = {TD_KIND_UNIT};
     uint32_t index;
-    return read_index(l, l->type_count, field, &index) ? l->types[index] : &placeholder;
+    if (read_index(l, l->type_count, field, &index) &&
+        td_entry_of(l->types[index])->open > l->scope)
+        td_reader_fail(&l->in, "%s lacks type arguments, or has a type parameter out of scope",
+                       field);
+    return l->in.status ? &placeholder : l->types[index];
 }
 
 static void read_strings(loader *l) {
@@ -83,6 +91,29 @@ static void read_named_type(loader *l, td_kind kind) {
     if (!l->in.status)
         l->in.status = td_type_declare(l->module, kind, name, &type, l->in.error);
     l->types[l->type_count] = type;
+    if (!type || kind == TD_KIND_PROTOCOL)
+        return;
+    td_type_entry *entry = (td_type_entry *)type;
+    entry->argument_count =
+        (uint32_t)td_read_bounded(&l->in, TD_MAX_TYPE_PARAMETERS, "type_parameter_count");
+    entry->open = entry->argument_count ? UNAPPLIED : 0;
+}
+
+static void read_type_parameter(loader *l) {
+    uint64_t number = td_read_bounded(&l->in, TD_MAX_TYPE_PARAMETERS - 1, "a type parameter");
+    if (!l->in.status)
+        l->in.status =
+            td_parameter_intern(l->module, (uint32_t)number, &l->types[l->type_count], l->in.error);
+}
+
+static void read_instance(loader *l) {
+    const td_type *generic = read_type(l, "a generic type"), *arguments[TD_MAX_TYPE_PARAMETERS];
+    uint32_t count = td_read_count(&l->in, TD_MAX_TYPE_PARAMETERS, "type_argument_count");
+    for (uint32_t i = 0; i < count; i++)
+        arguments[i] = read_type(l, "a type argument");
+    if (!l->in.status)
+        l->in.status = td_instance_intern(l->module, generic, arguments, count,
+                                          &l->types[l->type_count], l->in.error);
 }
 
 static void read_composed_type(loader *l, td_kind kind) {
@@ -100,12 +131,17 @@ static void read_composed_type(loader *l, td_kind kind) {
 static void read_types(loader *l) {
     uint32_t total;
     l->types = read_table(l, TD_MAX_TABLE_ENTRIES, "type_table_count", sizeof *l->types, &total);
+    l->scope = UNAPPLIED;
     for (; l->type_count < total && !l->in.status; l->type_count++) {
         uint64_t kind = td_read_varint(&l->in, "a type's kind");
         if (!td_kind_name(kind))
             td_reader_fail(&l->in, "type %u has the unknown kind %" PRIu64, l->type_count, kind);
         else if (td_kind_has_dtype(kind))
             read_array_type(l, kind == TD_KIND_VECTOR);
+        else if (kind == TD_KIND_PARAMETER)
+            read_type_parameter(l);
+        else if (kind == TD_KIND_INSTANCE)
+            read_instance(l);
         else if (td_kind_arity((td_kind)kind) == TD_NAMED)
             read_named_type(l, (td_kind)kind);
         else
@@ -143,8 +179,13 @@ static void read_cases(loader *l, td_type *variant) {
 static void read_definitions(loader *l) {
     for (uint32_t i = 0; i < l->type_count && !l->in.status; i++) {
         td_type *type = (td_type *)l->types[i];
+        l->scope = td_entry_of(type)->argument_count;
+        if (td_entry_of(type)->generic)
+            continue;
         if (type->kind == TD_KIND_VARIANT)
             read_cases(l, type);
+        else if (type->kind == TD_KIND_PROTOCOL)
+            read_fields(l, type, TD_MAX_METHODS, "method_count");
         else if (type->name)
             read_fields(l, type, TD_MAX_FIELDS, "field_count");
     }
@@ -152,6 +193,22 @@ static void read_definitions(loader *l) {
 
 static void read_globals(loader *l) {
     read_fields(l, &l->module->globals, TD_MAX_FIELDS, "global_count");
+}
+
+static void read_implementations(loader *l) {
+    td_module *module = l->module;
+    module->implementations = read_table(l, TD_MAX_TABLE_ENTRIES, "implementation_count",
+                                         sizeof(td_implementation), &module->implementation_count);
+    for (uint32_t i = 0; i < module->implementation_count && !l->in.status; i++) {
+        td_implementation *each = &module->implementations[i];
+        each->type = read_type(l, "an implementation's type");
+        each->protocol = read_type(l, "an implementation's protocol");
+        uint32_t *methods =
+            read_table(l, TD_MAX_METHODS, "method_count", sizeof *methods, &each->count);
+        for (uint32_t m = 0; m < each->count; m++)
+            read_index(l, module->function_count, "a method", &methods[m]);
+        each->methods = methods;
+    }
 }
 
 static td_value read_number(loader *l, const td_type *type) {
@@ -235,19 +292,41 @@ static td_parameter *read_parameters(loader *l, uint32_t limit, const char *fiel
     return parameters;
 }
 
-static void read_signature(loader *l, td_signature *signature) {
+static void read_type_parameters(loader *l, td_function *function) {
+    l->scope = function->type_parameter_count =
+        td_read_count(&l->in, TD_MAX_TYPE_PARAMETERS, "type_parameter_count");
+    TD_VECTOR(td_bound) bounds = {0};
+    for (uint32_t i = 0; i < function->type_parameter_count; i++) {
+        for (uint32_t n = td_read_count(&l->in, TD_MAX_BOUNDS, "bound_count"); n; n--) {
+            td_bound bound = {i, read_type(l, "a bound")};
+            if (bound.protocol->kind != TD_KIND_PROTOCOL)
+                td_reader_fail(&l->in, "a bound must be a protocol");
+            obtained(l, td_vector_push(&bounds, bound) ? l : NULL);
+        }
+    }
+    function->bound_count = (uint32_t)bounds.count;
+    function->bounds =
+        obtained(l, td_arena_copy(&l->module->arena, bounds.items, bounds.count, sizeof(td_bound)));
+    td_free(bounds.items);
+}
+
+static void read_signature(loader *l, td_function *function) {
+    td_signature *signature = &function->signature;
+    l->scope = 0;
     signature->name = td_read_name(&l->in, l->module, "function_name");
     uint64_t flags = td_read_varint(&l->in, "function_flags");
     uint64_t kind = flags & ~(uint64_t)TD_FLAG_FLOAT64;
     if (kind == TD_FLAG_KERNEL || kind == TD_FLAG_DEVICE) {
         signature->kind = kind == TD_FLAG_KERNEL ? TD_FUNCTION_KERNEL : TD_FUNCTION_DEVICE;
         signature->precision = flags & TD_FLAG_FLOAT64 ? TD_FLOAT64 : TD_FLOAT32;
-    } else if (flags == TD_FLAG_GENERATOR) {
-        signature->generates = true;
     } else if (flags == TD_FLAG_IMPORTED) {
         signature->imported = true;
         if (!strchr(signature->name, '.'))
             td_reader_fail(&l->in, "an import's name must be MODULE.FUNCTION");
+    } else if (!(flags & ~(uint64_t)(TD_FLAG_GENERATOR | TD_FLAG_GENERIC))) {
+        signature->generates = flags & TD_FLAG_GENERATOR;
+        if (flags & TD_FLAG_GENERIC)
+            read_type_parameters(l, function);
     } else if (flags > TD_FLAG_EXPORTED) {
         td_reader_fail(&l->in, "function_flags has unknown or clashing bits: 0x%" PRIX64, flags);
     }
@@ -266,7 +345,7 @@ static void read_functions(loader *l) {
                                    sizeof *module->functions, &module->function_count);
     for (uint32_t i = 0; i < module->function_count && !l->in.status; i++) {
         td_function *function = &module->functions[i];
-        read_signature(l, &function->signature);
+        read_signature(l, function);
         uint32_t given = function->signature.parameter_count;
         function->register_count =
             given + td_read_count(&l->in, TD_MAX_REGISTERS - given, "register_count");
@@ -337,6 +416,7 @@ static void read_sections(loader *l) {
         [TD_SECTION_CERTIFICATES] = read_certificates,
         [TD_SECTION_DEFINITIONS] = read_definitions,
         [TD_SECTION_GLOBALS] = read_globals,
+        [TD_SECTION_IMPLEMENTATIONS] = read_implementations,
     };
     const uint8_t *end = l->in.end;
     for (uint64_t previous = 0, id; td_reader_left(&l->in); previous = id) {
@@ -350,6 +430,7 @@ static void read_sections(loader *l) {
             continue;
         l->in.at = body.data;
         l->in.end = body.data + body.size;
+        l->scope = 0;
         readers[id](l);
         if (td_reader_left(&l->in))
             td_reader_fail(&l->in, "section %" PRIu64 " has bytes left over", id);

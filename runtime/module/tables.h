@@ -18,6 +18,11 @@ enum {
     TD_MAX_DEPENDENCIES = 4096,
     TD_MAX_FIELDS = 4096,
     TD_MAX_CASES = 4096,
+    TD_MAX_METHODS = 4096,
+    TD_MAX_PROTOCOLS = 256, /* that one type implements */
+    TD_MAX_TYPE_PARAMETERS = 64,
+    TD_MAX_BOUNDS = 64,
+    TD_MAX_INSTANCES = 4096,
     TD_MAX_CASE_FIELDS = 1024,
     TD_MAX_PARAMETERS = 256,
     TD_MAX_REGISTERS = 16384,
@@ -51,6 +56,7 @@ typedef struct td_instruction {
     uint32_t line;    /* 0 if unknown */
     const char *file; /* "" if unknown */
     uint32_t handler; /* one more than the block that its exceptions go to, or 0 */
+    uint32_t callee;  /* the function it names, or the instance, method or implementation meant */
 } td_instruction;
 
 typedef struct td_register_list {
@@ -72,6 +78,18 @@ typedef struct td_basic_block {
     bool reachable;
 } td_basic_block;
 
+/* That a type argument must implement a protocol. */
+typedef struct td_bound {
+    uint32_t parameter;
+    const td_type *protocol;
+} td_bound;
+
+typedef struct td_implementation {
+    const td_type *type, *protocol;
+    uint32_t count;
+    const uint32_t *methods; /* functions */
+} td_implementation;
+
 typedef struct td_function {
     td_signature signature;
     uint32_t register_count, instruction_count, block_count;
@@ -81,6 +99,8 @@ typedef struct td_function {
     const td_register_list *unread;       /* parameters that hold tensors and that nothing reads */
     td_bytes code, lines;                 /* as stored */
     const struct td_kernel_facts *kernel; /* NULL for an ordinary function */
+    uint32_t type_parameter_count, bound_count; /* a generic one never runs; its instances do */
+    const td_bound *bounds;
 } td_function;
 
 /* A string or list here belongs to no heap. It is only ever lent, so threads can share it. */
@@ -113,6 +133,11 @@ struct td_module {
     td_bytes tables; /* uncompressed */
     td_table types, exports;
     td_type_entry *first_type, *last_type;
+    td_type_entry *completed_type; /* the last that td_types_complete has seen to */
+    size_t generic_steps;
+    uint32_t instance_count; /* the last of the functions; they are not stored */
+    uint32_t implementation_count;
+    td_implementation *implementations;
     td_type globals; /* as the fields of a record */
     bool may_cycle;  /* it has types whose values can come to hold themselves */
     const char *name;
@@ -127,6 +152,10 @@ struct td_module {
     td_certificate *certificates;
     struct td_routine *routines; /* the functions as the interpreter runs them */
 };
+
+static inline uint32_t td_stored_function_count(const td_module *module) {
+    return module->function_count - module->instance_count;
+}
 
 /* Sets `returns` from the results, of which there are at most TD_MAX_FIELDS. */
 TD_MUST_USE td_status td_signature_complete(td_module *module, td_signature *signature,

@@ -29,6 +29,12 @@ static const struct {
     [TD_KIND_NURSERY] = {"nursery"},
     [TD_KIND_CHANNEL] = {"channel", 1},
     [TD_KIND_VECTOR] = {"vector"},
+    [TD_KIND_REF] = {"ref", 1},
+    [TD_KIND_SLICE] = {"slice", 1},
+    [TD_KIND_TYPE] = {"type", 1},
+    [TD_KIND_PROTOCOL] = {"protocol", TD_NAMED},
+    [TD_KIND_PARAMETER] = {"parameter", TD_NAMED},
+    [TD_KIND_INSTANCE] = {"instance", TD_NAMED},
 };
 
 const char *td_kind_name(uint64_t kind) {
@@ -40,9 +46,20 @@ int td_kind_arity(td_kind kind) {
 }
 
 void td_type_spell(const td_type *type, td_text *out) {
+    if (type->kind == TD_KIND_PARAMETER) {
+        td_text_print(out, "$%d", type->rank);
+        return;
+    }
     td_text_print(out, "%s", type->name ? type->name : td_kind_name(type->kind));
     if (td_kind_has_dtype(type->kind))
         td_text_print(out, "<%s, %d>", td_dtype_name(type->dtype), type->rank);
+    if (type->name && td_entry_of(type)->generic) {
+        for (uint32_t i = 0; i < td_entry_of(type)->argument_count; i++) {
+            td_text_print(out, i ? ", " : "<");
+            td_type_spell(td_entry_of(type)->arguments[i], out);
+        }
+        td_text_append(out, ">", 1);
+    }
     if (type->name || !td_kind_arity(type->kind))
         return;
     td_text_append(out, "<", 1);
@@ -69,7 +86,8 @@ static td_type *enter(td_module *module, td_type_entry made) {
 
 /* True if `type` learned something from its item. */
 static bool inherit(td_type *type, const td_type *item) {
-    if (type->kind == TD_KIND_FUNCTION)
+    if (type->kind == TD_KIND_FUNCTION || type->kind == TD_KIND_REF ||
+        type->kind == TD_KIND_SLICE || type->kind == TD_KIND_TYPE)
         return false;
     bool news =
         item->holds_tensor > type->holds_tensor || item->holds_collection > type->holds_collection;
@@ -89,6 +107,7 @@ static td_status refuse_arrays(const td_type *type, td_error *error) {
 static td_status add_type(td_module *module, td_type wanted, const td_type **out, td_error *error) {
     td_type_entry made = {wanted, .depth = 1, .parts = 1};
     TD_TRY(refuse_arrays(&wanted, error));
+    made.open = wanted.kind == TD_KIND_PARAMETER ? (uint32_t)wanted.rank + 1 : 0;
     made.type.holds_tensor = wanted.kind == TD_KIND_TENSOR;
     made.type.holds_collection = td_type_is_collection(&wanted);
     for (uint32_t i = 0; i < wanted.count; i++) {
@@ -96,6 +115,8 @@ static td_status add_type(td_module *module, td_type wanted, const td_type **out
         inherit(&made.type, &item->type);
         made.depth = TD_MAX(made.depth, item->depth + 1);
         made.parts += item->parts;
+        if (i || wanted.kind != TD_KIND_INSTANCE)
+            made.open = TD_MAX(made.open, item->open);
     }
     if (made.depth > TD_MAX_TYPE_DEPTH)
         return td_fail(error, TD_VERIFY_ERROR, "type_depth is over the limit of %d",
@@ -106,7 +127,14 @@ static td_status add_type(td_module *module, td_type wanted, const td_type **out
                        TD_MAX_TYPE_PARTS);
     made.type.items =
         td_arena_copy(&module->arena, wanted.items, wanted.count, sizeof *wanted.items);
-    *out = made.type.items ? enter(module, made) : NULL;
+    if (made.type.items && wanted.kind == TD_KIND_INSTANCE) {
+        /* It was asked for with the generic type and then the arguments as its items. */
+        made.generic = wanted.items[0];
+        made.arguments = made.type.items + 1;
+        made.argument_count = wanted.count - 1;
+        made.type = (td_type){made.generic->kind, .name = made.generic->name};
+    }
+    *out = made.type.items || made.generic ? enter(module, made) : NULL;
     return *out ? TD_OK : td_out_of_memory(error);
 }
 
@@ -159,6 +187,55 @@ td_status td_vector_type_intern(td_module *module, td_dtype dtype, int lanes, co
     return intern(module, (td_type){TD_KIND_VECTOR, .dtype = dtype, .rank = lanes}, out, error);
 }
 
+td_status td_parameter_intern(td_module *module, uint32_t number, const td_type **out,
+                              td_error *error) {
+    return intern(module, (td_type){TD_KIND_PARAMETER, .rank = (int)number}, out, error);
+}
+
+td_status td_instance_intern(td_module *module, const td_type *generic,
+                             const td_type *const *arguments, uint32_t count, const td_type **out,
+                             td_error *error) {
+    const td_type *items[1 + TD_MAX_TYPE_PARAMETERS] = {generic};
+    uint32_t wanted = td_entry_of(generic)->generic ? 0 : td_entry_of(generic)->argument_count;
+    if (!count || count != wanted)
+        return td_fail(error, TD_VERIFY_ERROR, "%.200s takes %u type arguments, not %u",
+                       generic->name ? generic->name : td_kind_name(generic->kind), wanted, count);
+    memcpy(items + 1, arguments, count * sizeof *arguments);
+    return intern(module, (td_type){TD_KIND_INSTANCE, .count = 1 + count, items}, out, error);
+}
+
+td_status td_generics_spend(td_module *module, size_t steps, td_error *error) {
+    enum { MOST_STEPS = 1 << 22 };
+    module->generic_steps += steps;
+    return module->generic_steps > MOST_STEPS
+               ? td_fail(error, TD_VERIFY_ERROR, "generic_steps is over the limit of %d",
+                         MOST_STEPS)
+               : TD_OK;
+}
+
+td_status td_type_substitute(td_module *module, const td_type *type,
+                             const td_type *const *arguments, uint32_t count, const td_type **out,
+                             td_error *error) {
+    const td_type_entry *entry = td_entry_of(type);
+    TD_TRY(td_generics_spend(module, 1, error));
+    if (!entry->open || type->kind == TD_KIND_PARAMETER) {
+        *out = entry->open && (uint32_t)type->rank < count ? arguments[type->rank] : type;
+        return TD_OK;
+    }
+    uint32_t length = entry->generic ? entry->argument_count : type->count;
+    const td_type **items = td_new(const td_type *, length);
+    td_status status = items ? TD_OK : td_out_of_memory(error);
+    for (uint32_t i = 0; i < length && !status; i++)
+        status = td_type_substitute(module, entry->generic ? entry->arguments[i] : type->items[i],
+                                    arguments, count, &items[i], error);
+    if (!status)
+        status = entry->generic
+                     ? td_instance_intern(module, entry->generic, items, length, out, error)
+                     : td_type_intern(module, type->kind, items, length, out, error);
+    td_free(items);
+    return status;
+}
+
 static td_status check_identifier(const char *name, td_error *error) {
     static const char letters[] = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_";
     if (*name > '9' && !name[strspn(name, letters)])
@@ -199,6 +276,10 @@ td_status td_type_define(td_type *type, const td_type *const *items, const char 
     type->items = items;
     type->labels = labels;
     type->count = count;
+    for (uint32_t i = 0; type->kind == TD_KIND_PROTOCOL && i < count; i++)
+        if (items[i]->kind != TD_KIND_FUNCTION)
+            return td_fail(error, TD_VERIFY_ERROR, "the method %.*s must have a function type",
+                           td_name_clip(labels[i]), labels[i]);
     td_status status = refuse_arrays(type, error);
     td_table seen = {0};
     for (uint32_t i = 0; i < count && !status; i++) {
@@ -215,6 +296,30 @@ td_status td_type_define(td_type *type, const td_type *const *items, const char 
     return status;
 }
 
+/* Defines `type`, which is the instance or one of its cases, after `pattern`. */
+static td_status expand(td_module *module, const td_type_entry *instance, const td_type *pattern,
+                        td_type *type, td_error *error) {
+    const td_type **items = td_arena_new(&module->arena, const td_type *, pattern->count);
+    if (!items)
+        return td_out_of_memory(error);
+    TD_TRY(td_generics_spend(module, 16, error));
+    for (uint32_t i = 0; i < pattern->count; i++) {
+        if (pattern->kind != TD_KIND_VARIANT) {
+            TD_TRY(td_type_substitute(module, pattern->items[i], instance->arguments,
+                                      instance->argument_count, &items[i], error));
+            continue;
+        }
+        td_type *each = td_case_create(module, pattern->labels[i], i);
+        TD_TRY(each ? expand(module, instance, pattern->items[i], each, error)
+                    : td_out_of_memory(error));
+        items[i] = each;
+    }
+    type->items = items;
+    type->labels = pattern->labels;
+    type->count = pattern->count;
+    return TD_OK;
+}
+
 /* That `holder` has a certain type as an item. */
 typedef struct use {
     td_type_entry *holder;
@@ -222,16 +327,20 @@ typedef struct use {
 } use;
 
 /* A type can learn something twice, so it is pending at most three times. */
-static bool spread_holdings(td_module *module, td_arena *scratch) {
-    size_t count = module->last_type->number + 1, pending_count = 0;
+static bool spread_holdings(td_module *module, td_type_entry *first, td_arena *scratch) {
+    size_t count = module->last_type->number + 1 - first->number, pending_count = 0;
     const use **uses = td_arena_new(scratch, const use *, count);
     td_type_entry **pending = td_arena_new(scratch, td_type_entry *, 3 * count);
     if (!uses || !pending)
         return false;
-    for (td_type_entry *entry = module->first_type; entry; entry = entry->next) {
+    for (td_type_entry *entry = first; entry; entry = entry->next) {
         pending[pending_count++] = entry;
         for (uint32_t i = 0; i < entry->type.count; i++) {
-            const use **list = &uses[((const td_type_entry *)entry->type.items[i])->number];
+            const td_type_entry *item = td_entry_of(entry->type.items[i]);
+            inherit(&entry->type, &item->type);
+            if (item->number < first->number)
+                continue;
+            const use **list = &uses[item->number - first->number];
             *list = td_arena_copy(scratch, &(use){entry, *list}, 1, sizeof(use));
             if (!*list)
                 return false;
@@ -239,7 +348,7 @@ static bool spread_holdings(td_module *module, td_arena *scratch) {
     }
     while (pending_count) {
         const td_type_entry *item = pending[--pending_count];
-        for (const use *each = uses[item->number]; each; each = each->next)
+        for (const use *each = uses[item->number - first->number]; each; each = each->next)
             if (inherit(&each->holder->type, &item->type))
                 pending[pending_count++] = each->holder;
     }
@@ -247,14 +356,20 @@ static bool spread_holdings(td_module *module, td_arena *scratch) {
 }
 
 td_status td_types_complete(td_module *module, td_error *error) {
-    if (!module->may_cycle)
+    td_type_entry *first =
+        module->completed_type ? module->completed_type->next : module->first_type;
+    if (!first || !module->may_cycle)
         return TD_OK;
+    for (td_type_entry *entry = first; entry; entry = entry->next)
+        if (entry->generic && entry->open <= TD_MAX_TYPE_PARAMETERS)
+            TD_TRY(expand(module, entry, entry->generic, &entry->type, error));
+    module->completed_type = module->last_type;
     td_arena scratch = {0};
-    bool spread = spread_holdings(module, &scratch);
+    bool spread = spread_holdings(module, first, &scratch);
     td_arena_free(&scratch);
     if (!spread)
         return td_out_of_memory(error);
-    for (const td_type_entry *entry = module->first_type; entry; entry = entry->next) {
+    for (const td_type_entry *entry = first; entry; entry = entry->next) {
         const td_type *type = &entry->type;
         if (type->name && !type->items)
             return td_fail(error, TD_VERIFY_ERROR, "the type %.*s has no definition",

@@ -236,7 +236,7 @@ void td_instruction_check(td_verifier *verifier, uint32_t index) {
         resolved &= c.instruction->operands[i].role != TD_ROLE_INVALID;
         check_letter(&c, i, &any);
     }
-    if (!resolved)
+    if (!resolved || !td_resolve_callee(&c))
         return;
     check_meaning(&c, any);
     td_check_families(&c);

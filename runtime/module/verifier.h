@@ -12,6 +12,9 @@ typedef struct td_verifier {
     size_t defect_count, listed_count;
     td_text defects;
     int64_t steps_left; /* for the flow analysis of the whole module */
+    td_table generics;  /* instances, implementations and methods, by what chooses them */
+    td_status status;   /* of making instances; a failure is in *error */
+    td_error *error;
 } td_verifier;
 
 /* Records a defect of the current function. Each pass goes on after one, and fails only when it
@@ -25,6 +28,9 @@ bool td_defects_full(const td_verifier *verifier);
 /* Fills in the instructions and their lines. A reference to something that is not there is a
  * defect and leaves its operand TD_ROLE_INVALID. *whole is false if the flow cannot be known. */
 TD_MUST_USE td_status td_function_decode(td_verifier *verifier, bool *whole, td_error *error);
+
+/* Makes room for instances, and checks and indexes the implementations of protocols. */
+TD_MUST_USE td_status td_generics_prepare(td_verifier *verifier, td_error *error);
 
 /* Checks the types of one instruction's operands. */
 void td_instruction_check(td_verifier *verifier, uint32_t index);

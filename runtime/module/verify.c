@@ -57,10 +57,13 @@ static td_status check_names(td_verifier *verifier, td_table *seen, td_error *er
 
 static td_status check_function(td_verifier *verifier, td_table *names, td_error *error) {
     bool whole;
-    TD_TRY(check_names(verifier, names, error));
+    if (verifier->function <
+        verifier->module->functions + td_stored_function_count(verifier->module))
+        TD_TRY(check_names(verifier, names, error));
     TD_TRY(td_function_decode(verifier, &whole, error));
     for (uint32_t i = 0; i < verifier->function->instruction_count; i++)
         td_instruction_check(verifier, i);
+    TD_TRY(verifier->status);
     TD_TRY(td_function_check_kind(verifier, error));
     return whole && verifier->steps_left >= 0 ? td_function_analyse(verifier, error) : TD_OK;
 }
@@ -80,12 +83,13 @@ static bool spread_writes(td_module *module, td_arena *scratch) {
         td_function *function = &module->functions[f];
         for (uint32_t i = 0; i < function->instruction_count; i++) {
             const td_instruction *instruction = &function->instructions[i];
-            if (instruction->info->flags & TD_WRITES_TENSOR)
+            td_opcode opcode = instruction->info->opcode;
+            if (instruction->info->flags & TD_WRITES_TENSOR || opcode == TD_OP_CALL_V ||
+                opcode == TD_OP_CALL_C)
                 function->signature.writes_tensors = true;
-            const char *letter = strchr(instruction->info->operands, 'p');
-            if (!letter)
+            if (!strchr(instruction->info->operands, 'p') && opcode != TD_OP_CALL_M)
                 continue;
-            int64_t callee = instruction->operands[letter - instruction->info->operands].value;
+            uint32_t callee = instruction->callee;
             caller *edge = td_arena_new(scratch, caller, 1);
             if (!edge)
                 return false;
@@ -117,10 +121,10 @@ static td_status report(const td_verifier *verifier, td_error *error) {
 }
 
 td_status td_module_verify(td_module *module, td_error *error) {
-    td_verifier verifier = {module, .steps_left = MAX_FLOW_STEPS};
+    td_verifier verifier = {module, .steps_left = MAX_FLOW_STEPS, .error = error};
     td_table names = {0};
     td_arena scratch = {0};
-    td_status status = TD_OK;
+    td_status status = td_generics_prepare(&verifier, error);
     for (uint32_t f = 0; f < module->function_count && !status; f++) {
         verifier.function = &module->functions[f];
         status = check_function(&verifier, &names, error);
@@ -133,6 +137,7 @@ td_status td_module_verify(td_module *module, td_error *error) {
         status = td_out_of_memory(error);
     td_arena_free(&scratch);
     td_table_free(&names);
+    td_table_free(&verifier.generics);
     td_text_free(&verifier.defects);
     return status;
 }

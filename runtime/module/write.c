@@ -38,22 +38,45 @@ static void write_name(writer *w, td_text *out, const char *name) {
     write_string(w, out, name ? name : "", name ? strlen(name) : 0);
 }
 
+static uintptr_t type_index(writer *w, const td_type *type);
+
+static uintptr_t instance_index(writer *w, const td_type_entry *instance) {
+    uintptr_t index, generic = type_index(w, instance->generic);
+    for (uint32_t i = 0; i < instance->argument_count; i++)
+        type_index(w, instance->arguments[i]);
+    number(&w->types, &instance, sizeof instance, &index);
+    td_write_varint(&w->types.entries, TD_KIND_INSTANCE);
+    td_write_varint(&w->types.entries, generic);
+    td_write_varint(&w->types.entries, instance->argument_count);
+    for (uint32_t i = 0; i < instance->argument_count; i++)
+        td_write_varint(&w->types.entries, type_index(w, instance->arguments[i]));
+    return index;
+}
+
 static uintptr_t type_index(writer *w, const td_type *type) {
     /* By name if it has one, so that linked modules share it. An address has a zero byte. */
-    const void *key = type->name ? (const void *)type->name : &type;
-    size_t size = type->name ? strlen(type->name) : sizeof type;
+    const td_type_entry *entry = td_entry_of(type);
+    bool named = type->name && !entry->generic;
+    const void *key = named ? (const void *)type->name : &type;
+    size_t size = named ? strlen(type->name) : sizeof type;
     uintptr_t index = (uintptr_t)td_table_get(&w->types.numbers, key, size);
     if (index || w->types.entries.failed)
         return index - 1;
+    if (entry->generic)
+        return instance_index(w, entry);
     for (uint32_t i = 0; !type->name && i < type->count; i++)
         type_index(w, type->items[i]);
     number(&w->types, key, size, &index);
     td_write_varint(&w->types.entries, type->kind);
     if (type->name) {
         write_name(w, &w->types.entries, type->name);
+        if (type->kind != TD_KIND_PROTOCOL)
+            td_write_varint(&w->types.entries, entry->argument_count);
         w->types.entries.failed |= !td_vector_push(&w->named, type);
         return index;
     }
+    if (type->kind == TD_KIND_PARAMETER)
+        td_write_varint(&w->types.entries, (uint64_t)type->rank);
     if (td_kind_has_dtype(type->kind)) {
         td_write_varint(&w->types.entries, type->dtype);
         td_write_varint(&w->types.entries, (uint64_t)type->rank);
@@ -73,6 +96,30 @@ static void write_members(writer *w, td_text *out, const td_type *type) {
             write_members(w, out, type->items[i]);
         else
             td_write_varint(out, type_index(w, type->items[i]));
+    }
+}
+
+static void write_implementations(writer *w, td_text *out, const td_module *module) {
+    td_write_varint(out, module->implementation_count);
+    for (uint32_t i = 0; i < module->implementation_count; i++) {
+        const td_implementation *each = &module->implementations[i];
+        td_write_varint(out, type_index(w, each->type));
+        td_write_varint(out, type_index(w, each->protocol));
+        td_write_varint(out, each->count);
+        for (uint32_t m = 0; m < each->count; m++)
+            td_write_varint(out, each->methods[m]);
+    }
+}
+
+static void write_type_parameters(writer *w, td_text *out, const td_function *function) {
+    td_write_varint(out, function->type_parameter_count);
+    for (uint32_t i = 0, at = 0; i < function->type_parameter_count; i++) {
+        uint32_t end = at;
+        while (end < function->bound_count && function->bounds[end].parameter == i)
+            end++;
+        td_write_varint(out, end - at);
+        for (; at < end; at++)
+            td_write_varint(out, type_index(w, function->bounds[at].protocol));
     }
 }
 
@@ -152,7 +199,10 @@ static td_status write_function(writer *w, td_text *out, const td_function *func
                                 td_error *error) {
     const td_signature *signature = &function->signature;
     write_name(w, out, signature->name);
-    td_write_varint(out, function_flags(signature));
+    bool generic = function->type_parameter_count > 0;
+    td_write_varint(out, function_flags(signature) | (generic ? TD_FLAG_GENERIC : 0));
+    if (generic)
+        write_type_parameters(w, out, function);
     write_parameters(w, out, signature->parameters, signature->parameter_count);
     write_parameters(w, out, signature->results, signature->result_count);
     td_write_varint(out, function->register_count - signature->parameter_count);
@@ -217,12 +267,13 @@ static td_status write_tables(const td_module *module, td_text *out, size_t *dat
     for (uint32_t i = 0; i < module->constant_count; i++)
         write_constant(&w, &w.sections[TD_SECTION_CONSTANTS], &module->constants[i]);
     td_status status = TD_OK;
-    td_write_varint(&w.sections[TD_SECTION_FUNCTIONS], module->function_count);
-    for (uint32_t i = 0; i < module->function_count && !status; i++)
+    td_write_varint(&w.sections[TD_SECTION_FUNCTIONS], td_stored_function_count(module));
+    for (uint32_t i = 0; i < td_stored_function_count(module) && !status; i++)
         status =
             write_function(&w, &w.sections[TD_SECTION_FUNCTIONS], &module->functions[i], error);
     write_descriptions(&w, module);
     write_members(&w, &w.sections[TD_SECTION_GLOBALS], &module->globals);
+    write_implementations(&w, &w.sections[TD_SECTION_IMPLEMENTATIONS], module);
     write_definitions(&w);
     finish_pool(&w.strings, &w.sections[TD_SECTION_STRINGS]);
     finish_pool(&w.types, &w.sections[TD_SECTION_TYPES]);

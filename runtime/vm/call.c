@@ -147,6 +147,9 @@ td_status td_call_create(const td_module *module, uint32_t function, const td_va
     if (function >= module->function_count)
         return td_fail(error, TD_NOT_FOUND, "the module has no function %u", function);
     const td_signature *signature = &module->functions[function].signature;
+    if (module->functions[function].type_parameter_count)
+        return td_fail(error, TD_INVALID_ARGUMENT, "%.*s() is generic, so only its instances run",
+                       td_name_clip(signature->name), signature->name);
     if (signature->generates)
         return td_fail(error, TD_INVALID_ARGUMENT, "%.*s() is a generator, which GenCreate runs",
                        td_name_clip(signature->name), signature->name);

@@ -6,14 +6,6 @@
 
 #include <inttypes.h>
 
-/* Stores an object that was being filled, or releases it if that failed. */
-static td_status deliver(const task *t, td_value made, td_status status) {
-    if (!status)
-        return store(t, 0, made);
-    td_object_release(made.object);
-    return status;
-}
-
 static td_status new_map(const task *t) {
     const td_type *type = type_of(t, 0);
     td_walk walk = td_walk_start(t->call, t->error);
@@ -23,7 +15,9 @@ static td_status new_map(const task *t) {
     td_status status = TD_OK;
     for (uint32_t i = 1; i < t->instruction->count && !status; i += type->count)
         status = td_map_insert(&walk, made.map, *place(t, i), *place(t, i + type->count - 1));
-    return deliver(t, made, status);
+    if (status)
+        td_object_release(made.object);
+    return status ? status : store(t, 0, made);
 }
 
 /* Looks in the operand `map` for the operand after it. */
@@ -149,24 +143,33 @@ static td_status set_item(const task *t) {
     return TD_OK;
 }
 
-static td_status copy(const task *t) {
-    td_heap *heap = t->call->options.heap;
-    td_value source = *place(t, 1), made;
+td_status td_cell_copy(td_call *call, td_value source, td_value *out, td_error *error) {
+    td_heap *heap = call->options.heap;
     const td_type *type = source.cell->type;
     if (type->kind == TD_KIND_MAP || type->kind == TD_KIND_SET) {
-        TD_TRY(td_call_charge(t->call, 4 * source.map->end, t->error));
-        TD_TRY(td_map_create(heap, type, &made, t->error));
-        return deliver(t, made, td_map_copy(made.map, source.map, t->error));
+        TD_TRY(td_call_charge(call, 4 * source.map->end, error));
+        TD_TRY(td_map_create(heap, type, out, error));
+        td_status status = td_map_copy(out->map, source.map, error);
+        if (status)
+            td_object_release(out->object);
+        return status;
     }
     size_t count = td_cell_count(source.cell);
-    TD_TRY(td_call_charge(t->call, count, t->error));
-    TD_TRY(type->kind == TD_KIND_DEQUE ? td_deque_create(heap, type, count, &made, t->error)
-                                       : td_record_create(heap, type, &made, t->error));
+    TD_TRY(td_call_charge(call, count, error));
+    TD_TRY(type->kind == TD_KIND_DEQUE  ? td_deque_create(heap, type, count, out, error)
+           : type->kind == TD_KIND_LIST ? td_list_create(heap, type, count, out, error)
+                                        : td_record_create(heap, type, out, error));
     for (size_t i = 0; i < count; i++) {
         td_value item = *td_cell_item(source.cell, i, &type);
-        *td_cell_item(made.cell, i, &type) = item;
+        *td_cell_item(out->cell, i, &type) = item;
         td_value_retain(type, item);
     }
+    return TD_OK;
+}
+
+static td_status copy(const task *t) {
+    td_value made;
+    TD_TRY(td_cell_copy(t->call, *place(t, 1), &made, t->error));
     return store(t, 0, made);
 }
 

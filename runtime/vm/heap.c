@@ -95,6 +95,9 @@ static void visit_other(td_value whole, visitor *visit, void *context) {
         offer(&future_type, (td_value){.fiber = whole.nursery->owner}, visit, context);
         offer(&future_type, (td_value){.fiber = whole.nursery->failed}, visit, context);
         break;
+    case TD_KIND_PROTOCOL:
+        offer(whole.dynamic->implementation->type, whole.dynamic->value, visit, context);
+        break;
     case TD_KIND_EXCEPTION:
         offer(&text_type, whole.exception->classes, visit, context);
         offer(&text_type, whole.exception->message, visit, context);

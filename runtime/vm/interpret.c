@@ -8,6 +8,7 @@
 
 #include "runtime/vm/array.h"
 #include "runtime/vm/objects.h"
+#include "runtime/vm/reference.h"
 #include "runtime/vm/scalar.h"
 
 #include <math.h>
@@ -259,6 +260,10 @@ do_GET_CASE_OBJECT:   UNLESS(IS_CASE, do_OBJECT); SHARE(A, B.record->fields[step
 do_UNWRAP:            UNLESS(B.object, do_OBJECT); SHARE(A, B); NEXT;
 do_SWITCH:            step += TD_MIN((uint64_t)A.i, (uint64_t)K.i); NEXT;
 
+do_DEREF:        entry = td_reference_place(B.reference, TD_CAN_READ); UNLESS(entry, do_OBJECT); A = *entry; NEXT;
+do_DEREF_OBJECT: entry = td_reference_place(B.reference, TD_CAN_READ); UNLESS(entry, do_OBJECT); SHARE(A, *entry); NEXT;
+do_DEREF_MUT:    entry = td_reference_place(A.reference, TD_CAN_WRITE); UNLESS(entry, do_OBJECT); *entry = B; NEXT;
+
     /* A map's values are not objects here. */
 do_HAS_KEY:   LOOK_UP(B.map, C); A.i = entry != NULL; PAY_AND_GO(0, step + 1);
 do_FIND:      LOOK_UP(B.map, C); UNLESS(entry, do_OBJECT); A = entry[1]; PAY_AND_GO(0, step + 1);
@@ -331,6 +336,12 @@ do_CALL_CLOSURE: /* As CALL, but c is the closure, and `to` arguments are in pla
         (&B)[step->to + i] =
             td_value_retain(routine->function->registers[step->to + i], C.closure->captured[i]);
     fuel -= C.closure->count;
+    MAKE_ROOM;
+    ENTER;
+
+do_CALL_METHOD: /* As CALL, for method `to` of the protocol's value in c. */
+    routine = &call->module->routines[C.dynamic->implementation->methods[step->to]];
+    B = td_value_retain(C.dynamic->implementation->type, C.dynamic->value);
     MAKE_ROOM;
     ENTER;
 

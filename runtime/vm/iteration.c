@@ -10,8 +10,9 @@
 
 static td_status create_generator(const task *t) {
     td_value made;
-    TD_TRY(td_coroutine_create(t->call, type_of(t, 0), &t->call->module->routines[immediate(t, 1)],
-                               &made, t->error));
+    TD_TRY(td_coroutine_create(t->call, type_of(t, 0),
+                               &t->call->module->routines[t->instruction->callee], &made,
+                               t->error));
     for (uint32_t i = 2; i < t->instruction->count; i++)
         made.coroutine->context.registers[i - 2] = retained(t, i);
     return store(t, 0, made);

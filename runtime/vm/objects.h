@@ -50,6 +50,16 @@ typedef struct td_closure {
     td_value captured[]; /* its last arguments */
 } td_closure;
 
+/* A value of a protocol. */
+typedef struct td_dynamic {
+    td_cell cell;
+    const td_implementation *implementation;
+    td_value value;
+} td_dynamic;
+
+/* A shallow copy of a list, deque, map, set, record or variant, paid for by its size. */
+TD_MUST_USE td_status td_cell_copy(td_call *call, td_value source, td_value *out, td_error *error);
+
 /* Fills in *out only once it has read the registers. */
 TD_MUST_USE td_status td_record_build(td_heap *heap, const td_blueprint *blueprint,
                                       const td_value *registers, td_value *out, td_error *error);

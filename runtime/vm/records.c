@@ -64,7 +64,7 @@ static td_status new_closure(const task *t) {
     td_value made;
     TD_TRY(td_cell_take(t->call->options.heap, type_of(t, 0),
                         sizeof(td_closure) + count * sizeof made, &made, t->error));
-    made.closure->routine = &t->call->module->routines[immediate(t, 1)];
+    made.closure->routine = &t->call->module->routines[t->instruction->callee];
     made.closure->count = count;
     for (uint32_t i = 0; i < count; i++)
         made.closure->captured[i] = retained(t, 2 + i);
@@ -108,10 +108,11 @@ td_status td_execute_record(const task *t) {
         td_value_replace(type_of(t, 3), &place(t, 0)->record->fields[immediate(t, 2)],
                          retained(t, 3));
         return TD_OK;
+    case TD_OP_INSTANTIATE:
     case TD_OP_NEW_CLOSURE: return new_closure(t);
     case TD_OP_GET_GLOBAL: return get_global(t);
     case TD_OP_SET_GLOBAL: return set_global(t);
-    default: return td_execute_exception(t);
+    default: return td_execute_reference(t);
     }
 }
 

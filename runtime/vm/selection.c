@@ -85,6 +85,16 @@ static td_step_kind select_kind(const td_function *function, const td_instructio
     case TD_OP_GET_VARIANT_DATA:
         step->c = (uint16_t)in->operands[3].value;
         return read_case(function, in);
+    case TD_OP_DEREF:
+        return td_type_is_object(type_of(function, in, 0)) ? TD_STEP_DEREF_OBJECT : TD_STEP_DEREF;
+    case TD_OP_DEREF_MUT:
+        return td_type_is_object(type_of(function, in, 1)) ? TD_STEP_OBJECT : TD_STEP_DEREF_MUT;
+    case TD_OP_ADD_G:
+    case TD_OP_SUB_G:
+    case TD_OP_MUL_G:
+        return (type_of(function, in, 0)->kind == TD_KIND_INT ? TD_STEP_ADD_I : TD_STEP_ADD_F) +
+               (in->info->opcode - TD_OP_ADD_G);
+    case TD_OP_MAKE_PI: return TD_STEP_COPY_OBJECT;
     case TD_OP_EQ_REF: return TD_STEP_EQ_I;
     case TD_OP_LOAD_NIL: return TD_STEP_RELEASE;
     case TD_OP_JMP_NIL:
@@ -107,7 +117,7 @@ static td_step_kind select_kind(const td_function *function, const td_instructio
 
 bool td_select_object_step(td_arena *arena, const td_function *function, const td_instruction *in,
                            td_step *step) {
-    if (in->info->opcode == TD_OP_NEW)
+    if (in->info->opcode == TD_OP_NEW || in->info->opcode == TD_OP_NEW_G)
         return build(arena, in, type_of(function, in, 0), step);
     if (in->info->opcode == TD_OP_MAKE_VARIANT)
         return make_variant(arena, in, type_of(function, in, 0), step);

@@ -51,6 +51,8 @@ static inline td_status share(const task *t, uint32_t operand, td_value value) {
 TD_MUST_USE td_status td_execute_iteration(const task *t);
 TD_MUST_USE td_status td_execute_collection(const task *t);
 TD_MUST_USE td_status td_execute_record(const task *t);
+TD_MUST_USE td_status td_execute_reference(const task *t);
+TD_MUST_USE td_status td_execute_generic(const task *t);
 TD_MUST_USE td_status td_execute_exception(const task *t);
 
 /* Likewise those that are TD_CONCURRENT. */

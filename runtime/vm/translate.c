@@ -250,47 +250,61 @@ static uint16_t next_frame(const translator *t) {
 /* Arguments go straight into the callee's registers, which follow the caller's. They are the
  * operands from `first` on, less the first `skipped` of those. */
 static void emit_arguments(translator *t, const td_instruction *call, uint32_t first,
-                           uint32_t skipped) {
+                           uint32_t skipped, bool indirect) {
     for (uint32_t i = first + skipped; i < call->count; i++) {
         td_step step = {TD_STEP_MOV, (uint16_t)(next_frame(t) + i - first), .b = reg(call, i)};
-        /* A closure that is its own argument must still be there to be called. */
-        bool called = call->info->opcode == TD_OP_CALL_CLOSURE && step.b == reg(call, 1);
+        /* What is called must still be there after it has been passed to itself. */
+        bool moved = call->operands[i].last && !(indirect && step.b == reg(call, 1));
         if (td_type_is_object(type_of(t, call, i)))
-            step.kind =
-                call->operands[i].last && !called ? TD_STEP_MOVE_ARGUMENT : TD_STEP_COPY_ARGUMENT;
+            step.kind = moved ? TD_STEP_MOVE_ARGUMENT : TD_STEP_COPY_ARGUMENT;
         emit(t, step);
     }
 }
 
-static void emit_call(translator *t, const td_instruction *call) {
-    td_opcode opcode = call->info->opcode;
-    uint16_t frame = next_frame(t);
-    bool object = td_type_is_object(type_of(t, call, 0));
-    td_step step = {TD_STEP_CALL_CLOSURE, object ? frame : reg(call, 0), .b = frame,
-                    .c = reg(call, 1), .cost = (int32_t)t->units};
-    bool carried =
-        opcode == TD_OP_CALL && call->count > 2 && !td_type_is_object(type_of(t, call, 2));
-    if (opcode == TD_OP_CALL) {
-        step.kind = TD_STEP_CALL;
-        step.c = carried ? reg(call, 2) : frame;
-        step.to = (int32_t)call->operands[1].value;
-    } else {
-        step.to = (int32_t)type_of(t, call, 1)->count - 1;
+/* GENERAL if the instruction is no call that returns here. */
+static td_step_kind call_step(td_opcode opcode) {
+    switch (opcode) {
+    case TD_OP_CALL:
+    case TD_OP_CALL_G:
+    case TD_OP_CALL_M: return TD_STEP_CALL;
+    case TD_OP_CALL_CLOSURE:
+    case TD_OP_CALL_R: return TD_STEP_CALL_CLOSURE;
+    case TD_OP_CALL_V:
+    case TD_OP_CALL_C: return TD_STEP_CALL_METHOD;
+    default: return TD_STEP_GENERAL;
     }
-    if (opcode == TD_OP_CALL_R) {
-        step.cost = (int32_t)(t->units += (uint32_t)step.to);
+}
+
+static void emit_call(translator *t, const td_instruction *call) {
+    uint16_t frame = next_frame(t);
+    bool object = td_type_is_object(type_of(t, call, 0)), skips = true;
+    td_step step = {call_step(call->info->opcode), object ? frame : reg(call, 0), .b = frame,
+                    .c = reg(call, 1)};
+    if (step.kind == TD_STEP_CALL) {
+        skips = call->count > 2 && !td_type_is_object(type_of(t, call, 2));
+        step.c = skips ? reg(call, 2) : frame;
+        step.to = (int32_t)call->callee;
+    } else if (step.kind == TD_STEP_CALL_CLOSURE) {
+        skips = false;
+        step.to = (int32_t)type_of(t, call, 1)->count - 1;
+    } else {
+        step.to = (int32_t)call->operands[2].value;
+    }
+    if (call->info->opcode == TD_OP_CALL_R) {
+        t->units += (uint32_t)step.to;
         emit(t, (td_step){TD_STEP_SPREAD, frame, .b = reg(call, 2)});
     } else {
-        emit_arguments(t, call, 2, carried);
+        emit_arguments(t, call, 2, skips, step.kind != TD_STEP_CALL);
     }
+    step.cost = (int32_t)t->units;
     emit(t, step);
     if (object)
         emit(t, (td_step){TD_STEP_RECEIVE, reg(call, 0), .b = frame});
 }
 
 static void emit_tail_call(translator *t, const td_instruction *call) {
-    emit_arguments(t, call, 1, 0);
-    emit(t, (td_step){TD_STEP_TAIL_CALL, .b = next_frame(t), .to = (int32_t)call->operands[0].value,
+    emit_arguments(t, call, 1, 0, false);
+    emit(t, (td_step){TD_STEP_TAIL_CALL, .b = next_frame(t), .to = (int32_t)call->callee,
                       .cost = (int32_t)t->units});
 }
 
@@ -437,7 +451,7 @@ static void translate_block(translator *t, bool has_objects) {
         }
         if (opcode == TD_OP_TRY_BEGIN || opcode == TD_OP_TRY_END || opcode == TD_OP_SPEC)
             continue;
-        if (opcode == TD_OP_CALL || opcode == TD_OP_CALL_CLOSURE || opcode == TD_OP_CALL_R)
+        if (call_step(opcode) != TD_STEP_GENERAL)
             emit_call(t, in);
         else if (in->info->flags & TD_KERNEL_ONLY)
             emit_kernel_instruction(t, in);
@@ -536,6 +550,8 @@ td_status td_module_translate(td_module *module, td_error *error) {
     module->routines = td_arena_new(&module->arena, td_routine, module->function_count);
     bool done = module->routines != NULL;
     for (uint32_t f = 0; done && f < module->function_count; f++) {
+        if (module->functions[f].type_parameter_count)
+            continue;
         translator t = {module, &module->functions[f]};
         done = translate(&t, &module->arena, &module->routines[f]);
         td_free(t.steps.items);

@@ -45,6 +45,8 @@ typedef union td_value {
     struct td_nursery *nursery;
     struct td_channel *channel;
     struct td_vector *vector;
+    struct td_reference *reference; /* also a slice */
+    struct td_dynamic *dynamic;
 } td_value;
 
 /* Valid UTF-8, with a zero byte after it. */
@@ -96,7 +98,7 @@ typedef struct td_fields {
 } td_fields;
 
 static inline bool td_type_is_object(const td_type *type) {
-    return type->kind >= TD_KIND_STR && type->kind != TD_KIND_ARRAY;
+    return type->kind >= TD_KIND_STR && type->kind != TD_KIND_ARRAY && type->kind != TD_KIND_TYPE;
 }
 
 /* An optional that is not nil is its item, unless that could be mistaken for nil. */

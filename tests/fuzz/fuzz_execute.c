@@ -87,7 +87,10 @@ static bool make_value(td_heap *heap, const td_type *type, const td_parameter *d
             made = make_value(heap, td_type_item(type, i), NULL, &out->list->items[i]);
         return made;
     }
-    default: return true;
+    case TD_KIND_MAP:
+    case TD_KIND_SET: return worked(td_map_create(heap, type, out, &error));
+    case TD_KIND_DEQUE: return worked(td_deque_create(heap, type, 0, out, &error));
+    default: return type->kind == TD_KIND_OPTIONAL || !td_type_is_object(type);
     }
 }
 
@@ -104,10 +107,22 @@ static void read_value(const td_type *type, td_value value, int *left, td_text *
         td_snapshot_release(snapshot.owner);
     } else if (type->kind == TD_KIND_STR) {
         td_text_append(out, value.string->data, value.string->size);
-    } else if (td_type_is_object(type)) {
-        for (size_t i = 0; i<value.list->count && * left> 0; i++)
-            read_value(td_type_item(type, i), value.list->items[i], left, out);
-    } else {
+    } else if (type->kind == TD_KIND_OPTIONAL) {
+        if (value.object)
+            read_value(type->items[0], td_optional_item(type, value), left, out);
+    } else if (type->kind == TD_KIND_MAP || type->kind == TD_KIND_SET) {
+        const td_value *entry;
+        for (size_t at = 0; *left > 0 && (entry = td_map_next(value.map, &at));)
+            for (uint32_t i = 0; i < type->count; i++)
+                read_value(type->items[i], entry[i], left, out);
+    } else if (type->kind == TD_KIND_TUPLE || type->kind == TD_KIND_LIST ||
+               type->kind == TD_KIND_DEQUE || type->kind == TD_KIND_RECORD ||
+               type->kind == TD_KIND_VARIANT) {
+        for (size_t i = 0; *left > 0 && i != td_cell_count(value.cell); i++) {
+            td_value item = *td_cell_item(value.cell, i, &type);
+            read_value(type, item, left, out);
+        }
+    } else if (!td_type_is_object(type)) {
         td_text_append(out, &value, sizeof value);
     }
 }

@@ -168,7 +168,8 @@ static const td_type *type_for(editor *e, char letter, const td_type *any) {
 static void choose_immediate(editor *e, const td_instruction *in, td_operand *operand) {
     const td_elementwise_info *info;
     switch (operand->letter) {
-    case '#': operand->value = some_int(e); break;
+    case '#': operand->value = in->info->flags & TD_OBJECTS ? below(e, 3) : some_int(e); break;
+    case '@': operand->value = below(e, e->module->globals.count); break;
     case '+': operand->value = below(e, 4) ? below(e, 3) : below(e, 256); break;
     case '%': operand->value = some_number(e, TD_KIND_FLOAT).i; break;
     case 'p': operand->value = below(e, e->module->function_count); break;
@@ -245,8 +246,8 @@ static bool add_instruction(editor *e) {
     if (!f->register_count)
         return false;
     bool kernel = f->signature.kind != TD_FUNCTION_ORDINARY;
-    unsigned barred = kernel ? TD_HOSTED | TD_NOT_IN_KERNEL : TD_KERNEL_ONLY;
-    unsigned wanted = !kernel && below(e, 3) ? TD_HOSTED : 0;
+    unsigned barred = kernel ? TD_HOSTED | TD_NOT_IN_KERNEL | TD_OBJECTS : TD_KERNEL_ONLY;
+    unsigned wanted = kernel || !below(e, 3) ? 0 : e->module->may_cycle ? TD_OBJECTS : TD_HOSTED;
     td_instruction in = {.file = ""};
     do
         in.info = &td_opcodes[below(e, td_opcode_count)];

@@ -62,6 +62,27 @@ TEST(modules_share_types_and_keep_their_constants_and_globals) {
     td_text_free(&bytes);
 }
 
+TEST(generics_and_implementations_survive_linking) {
+    static const char library[] =
+        ".module library\n.record Box<T>(item: T)\n.protocol P(twice: function<-> int>)\n"
+        ".impl int: P(twice)\n.private twice(n: int) -> int\nAddI n, n, n\nRet n\n.end\n"
+        ".private open<T: P>(b: Box<T>) -> int\n.reg x: T\n.reg n: int\nGetF x, b, item\n"
+        "CallM n, \"twice\", x\nRet n\n.end\n.func f(b: Box<int>) -> int\nTailCall open, b\n.end\n";
+    static const char user[] =
+        ".module user\n.record Box<T>(item: T)\n.import library.f(b: Box<int>) -> int\n"
+        ".func main(n: int) -> int\n.reg b: Box<int>\nNewG b, n\nTailCall library.f, b\n.end\n";
+    td_text bytes = {0};
+    td_module *module;
+    run r = {.arguments = {{21}}};
+    assert_ok(pack(user, library, &bytes), &error);
+    assert_ok(td_module_load(td_text_bytes(&bytes), &module, &error), &error);
+    assert_ok(td_module_find(module, "main", &r.function, &error), &error);
+    run_module(module, &r);
+    assert_string_equal(r.result, "42");
+    td_module_release(module);
+    td_text_free(&bytes);
+}
+
 TEST(modules_that_do_not_fit_are_refused) {
     static const char *const cases[][2] = {
         {".import other.f()\n", "needs the module other"},
@@ -124,6 +145,7 @@ TEST(any_damage_or_want_of_memory_is_an_error) {
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(modules_share_types_and_keep_their_constants_and_globals),
+        cmocka_unit_test(generics_and_implementations_survive_linking),
         cmocka_unit_test(modules_that_do_not_fit_are_refused),
         cmocka_unit_test(the_header_and_the_index_are_checked),
         cmocka_unit_test(any_damage_or_want_of_memory_is_an_error),

@@ -5,6 +5,7 @@
 #include "tests/runtime/support.h"
 
 #include "runtime/base/file.h"
+#include "runtime/vm/reference.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -130,12 +131,54 @@ TEST(an_uncaught_exception_names_its_callers) {
                         "division by zero, in inner() at t.py:3\n  called from outer() at t.py:9");
 }
 
+static td_cell *new_cell(td_heap *heap) {
+    static const td_type empty = {TD_KIND_RECORD};
+    td_value made;
+    td_error error;
+    assert_ok(td_record_create(heap, &empty, &made, &error), &error);
+    return made.cell;
+}
+
+/* Stands for as many deaths in a cell's slot as it takes to reach this generation, and one more. */
+static td_cell *replace_at(td_cell *cell, uint32_t generation) {
+    td_heap *heap = cell->heap;
+    cell->generation = generation;
+    td_object_release(&cell->object);
+    return new_cell(heap);
+}
+
+TEST(a_reference_stays_stale_when_its_generation_comes_round) {
+    td_heap heap = {.limit = 1 << 20};
+    td_cell *other = new_cell(&heap), *cell = new_cell(&heap);
+    td_thin_reference reference = {cell, cell->generation, cell->epoch, TD_CAN_READ};
+    assert_true(td_reference_allows(&reference, TD_CAN_READ));
+    assert_ptr_equal(replace_at(cell, UINT32_MAX), cell);
+    assert_int_equal(cell->generation, reference.generation);
+    assert_false(td_reference_allows(&reference, TD_CAN_READ));
+    td_object_release(&cell->object);
+    td_object_release(&other->object);
+}
+
+TEST(a_slot_with_no_epoch_left_is_not_used_again) {
+    td_heap heap = {.limit = 1 << 20};
+    td_cell *other = new_cell(&heap), *cell = new_cell(&heap);
+    cell->epoch = UINT16_MAX;
+    td_cell *next = replace_at(cell, UINT32_MAX - 1);
+    assert_ptr_not_equal(next, cell);
+    td_object_release(&next->object);
+    td_object_release(&other->object);
+}
+
 #define FILE_TEST(name) ((struct CMUnitTest){name, run_file, .initial_state = (void *)(name)})
 
 int main(void) {
     const struct CMUnitTest tests[] = {
         FILE_TEST("data"),
         FILE_TEST("control"),
+        FILE_TEST("generics"),
+        FILE_TEST("references"),
+        cmocka_unit_test(a_reference_stays_stale_when_its_generation_comes_round),
+        cmocka_unit_test(a_slot_with_no_epoch_left_is_not_used_again),
         cmocka_unit_test(the_verifier_refuses_each_misuse),
         cmocka_unit_test(garbage_cycles_do_not_count_against_the_limit),
         cmocka_unit_test(long_chains_are_compared_hashed_and_freed_without_recursion),

@@ -29,6 +29,7 @@ from tensord.bytecode.types import (
     iterator_of,
     list_of,
     quote,
+    spell_type_parameters,
     tuple_of,
 )
 from tensord.errors import LimitExceeded
@@ -80,6 +81,7 @@ class Function:
         self.precision: str | None = None
         self.generates = False
         self.imported = False  # Then it is MODULE.FUNCTION of the same archive, and has no code.
+        self.type_parameters: Sequence[Sequence[Type]] = ()  # each one's bounds
         self.code: Code = []
 
     def add_parameter(self, parameter: Parameter) -> Register:
@@ -262,7 +264,8 @@ class Function:
                 return labels.setdefault(operand, f"label{len(labels)}")
             return name_constant(operand) if isinstance(operand, Constant) else operand
 
-        head = f"{quote(self.name)}({', '.join(map(str, self.parameters))})"
+        head = quote(self.name) + spell_type_parameters(self.type_parameters)
+        head += f"({', '.join(map(str, self.parameters))})"
         if self.results:
             head += f" -> ({', '.join(map(str, self.results))})"
         if self.imported:

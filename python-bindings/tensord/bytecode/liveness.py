@@ -12,7 +12,13 @@ from tensord.bytecode.types import Type
 # These write a register and do something else too.
 _EFFECTS = {
     *("Call", "CallClosure", "CallR", "ListPop", "MapRemove", "Pop", "PopFront"),
+    *("CallG", "CallM", "CallV", "CallC"),
     *("IterHasNext", "IterNext", "GenHasNext", "GenNext", "Yield", "FfiCall"),
+}
+# A reference into their second operand lasts only while that register keeps its object.
+_BORROWS = {
+    *("Ref", "RefMut", "RefChecked", "RefUnsafe", "RefObj", "RefLocal", "RefInterior"),
+    *("RefArrayElement", "RefSlice", "GetVariantDataRef"),
 }
 
 
@@ -83,6 +89,9 @@ def _spans(code: Code, parameters: Sequence[Register]) -> dict[Register, tuple[i
         if isinstance(item, Instruction):
             cover(item.reads, 2 * position)
             cover(item.writes, 2 * position + 1)
+            if item.opcode.name in _BORROWS and isinstance(owner := item.operands[1], Register):
+                cover([owner], 0)
+                cover([owner], 2 * len(code))
 
     blocks = blocks_of(code)
     changed = True

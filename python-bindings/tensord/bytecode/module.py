@@ -19,10 +19,11 @@ class Module:
         self.metadata: dict[str, str] = {}
         self.functions: list[Function] = []
         self.globals: dict[str, Type] = {}
+        self.implementations: dict[tuple[Type, Type], Sequence[Function]] = {}  # by type, protocol
         self._types: dict[str, tuple[str, Definition]] = {}
 
     def declare(self, kind: str, name: str) -> tuple[Type, Definition]:
-        """A new "record" or "variant", and its empty definition. The name may be altered."""
+        """A new "record", "variant" or "protocol", and its definition. The name may be altered."""
         stem = re.sub(r"\W", "_", name, flags=re.ASCII)
         name = stem = stem if stem[:1].isupper() else f"_{stem}"
         while name in self._types:
@@ -66,6 +67,9 @@ class Module:
         lines = [f".module {quote(self.name)}"]
         lines += [f".meta {quote(key)} {quote(value)}" for key, value in self.metadata.items()]
         lines += [spell_definition(*each) for each in self._types.values()]
+        for (held, protocol), methods in self.implementations.items():
+            listed = ", ".join(quote(method.name) for method in methods)
+            lines.append(f".impl {held}: {protocol}({listed})")
         lines += [f".global {name}: {held}" for name, held in self.globals.items()]
         lines += [f".const $k{number} {kind} blob {number}" for (kind, _), number in stored.items()]
         return "\n".join([*lines, *code, ""]), [blob for _, blob in stored]

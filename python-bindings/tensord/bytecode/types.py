@@ -13,9 +13,13 @@ def quote(text: str) -> str:
 
 @dataclass(eq=False)
 class Definition:
-    """A record's fields, or a variant's cases. Fill them in later to make a recursive type."""
+    """A record's fields, a protocol's methods or a variant's cases.
+
+    They are filled in after the type exists, so it may be recursive.
+    """
 
     name: str
+    type_parameter_count: int = 0
     fields: dict[str, Type] = field(default_factory=dict, repr=False)
     cases: dict[str, dict[str, Type]] = field(default_factory=dict, repr=False)
 
@@ -27,11 +31,10 @@ class Type:
     definition: Definition | None = None
 
     def __str__(self) -> str:
-        if self.definition is not None:
-            return self.definition.name
+        name = self.definition.name if self.definition else self.kind
         if self.kind == "function":
             return f"function<{', '.join(map(str, self.items[:-1]))} -> {self.items[-1]}>"
-        return f"{self.kind}<{', '.join(map(str, self.items))}>" if self.items else self.kind
+        return f"{name}<{', '.join(map(str, self.items))}>" if self.items else name
 
 
 UNIT, BOOL, INT, FLOAT, STR, TENSOR = map(Type, ("unit", "bool", "int", "float", "str", "tensor"))
@@ -68,6 +71,35 @@ def iterator_of(item: Type) -> Type:
     return Type("iterator", (item,))
 
 
+def ref_of(item: Type) -> Type:
+    return Type("ref", (item,))
+
+
+def slice_of(item: Type) -> Type:
+    return Type("slice", (item,))
+
+
+def type_of(item: Type) -> Type:
+    return Type("type", (item,))
+
+
+def type_parameter(number: int) -> Type:
+    return Type(f"${number}")
+
+
+def instance_of(generic: Type, *arguments: Type) -> Type:
+    return Type(generic.kind, arguments, generic.definition)
+
+
+def spell_type_parameters(bounds: Sequence[Sequence[Type]]) -> str:
+    """Each parameter is given by the protocols that it must implement."""
+    spelled = (
+        f"${number}" + (f": {' + '.join(map(str, each))}" if each else "")
+        for number, each in enumerate(bounds)
+    )
+    return f"<{', '.join(spelled)}>" if bounds else ""
+
+
 def function_of(parameters: Sequence[Type], result: Type) -> Type:
     return Type("function", (*parameters, result))
 
@@ -81,8 +113,9 @@ def spell_definition(kind: str, definition: Definition) -> str:
         return f"({', '.join(f'{name}: {held}' for name, held in members.items())})"
 
     cases = ", ".join(name + fields(members) for name, members in definition.cases.items())
-    body = fields(definition.fields) if kind == "record" else f"({cases})"
-    return f".{kind} {definition.name}{body}"
+    body = f"({cases})" if kind == "variant" else fields(definition.fields)
+    parameters = spell_type_parameters([()] * definition.type_parameter_count)
+    return f".{kind} {definition.name}{parameters}{body}"
 
 
 def vector_of(dtype: str, lanes: int) -> Type:

@@ -145,3 +145,28 @@ def test_a_missing_key_is_a_key_error(client):
     text = ".func f(m: map<int, int>, n: int)\nMapGet n, m, n\nRetV\n.end"
     with pytest.raises(KeyError, match="7, in f"):
         client.load(td.assemble(text))["f"]({}, 7)
+
+
+def test_the_builder_makes_generics_protocols_and_references(client):
+    module = bytecode.Module("m")
+    any_type = bytecode.type_parameter(0)
+    box, definition = module.declare("record", "Box")
+    definition.type_parameter_count, definition.fields = 1, {"item": any_type}
+    sized, definition = module.declare("protocol", "Sized")
+    definition.fields["size"] = bytecode.function_of([], INT)
+    count = [Parameter("", INT)]
+
+    size = module.function("size", [Parameter("self", STR)], count, exported=False)
+    size.return_(size.compute("Len", size.arguments[0]))
+    module.implementations[STR, sized] = [size]
+
+    boxed = Parameter("box", bytecode.instance_of(box, any_type))
+    inside = module.function("inside", [boxed], count, exported=False)
+    inside.type_parameters = [[sized]]
+    field = inside.compute("RefInterior", inside.arguments[0], 0, result=bytecode.ref_of(any_type))
+    item = inside.compute("Deref", field, result=any_type)
+    inside.return_(inside.compute("CallM", "size", item, result=INT))
+
+    f = module.function("f", [Parameter("box", bytecode.instance_of(box, STR))], count)
+    f.return_(f.compute("CallG", "inside", f.arguments[0], result=INT))
+    assert client.load(module.assemble())["f"](("four",)) == 4
