@@ -13,8 +13,10 @@ static const char introduction[] =
     "Units are the exec units that an instruction costs. It costs one more for each register in a\n"
     "list of operands, and for each item or 8 bytes of text that it copies or compares. A return\n"
     "costs one more for each of the function's registers that can hold an object. The\n"
-    "scheduler adds the cost of tensor work. Text that is worked on character by character costs up\n"
-    "to 4 a byte, and 24 more for each character that is normalised or, beyond ASCII, changes case.\n"
+    "scheduler adds the cost of tensor work. Text that is worked on character by character costs "
+    "up\n"
+    "to 4 a byte, and 24 more for each character that is normalised or, beyond ASCII, changes "
+    "case.\n"
     "Output costs 1 a byte, and SIMD up to 2 a lane.\n";
 
 static const char families[] =
