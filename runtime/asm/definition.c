@@ -166,7 +166,7 @@ static const td_type *owner_of_member(const td_parser *parser) {
     const td_operand *last = count ? &parser->operands.items[count - 1] : NULL;
     if (last && td_operand_is_register(last))
         return members_of(parser, last);
-    if (count < 2 || !td_operand_is_register(last - 1))
+    if (!last || count < 2 || !td_operand_is_register(last - 1))
         return NULL;
     const td_type *variant = members_of(parser, last - 1);
     return variant->kind == TD_KIND_VARIANT && (uint64_t)last->value < variant->count
