@@ -173,7 +173,7 @@ TEST(every_instruction_on_floats_keeps_the_precision_and_never_traps) {
     static const double values[] = {0.3, -1.7, 0, 1e30, INFINITY, NAN};
     for (const td_opcode_info *info = td_opcodes; info < td_opcodes + td_opcode_count; info++) {
         bool binary = !strcmp(info->operands, "Fff");
-        if (!binary && strcmp(info->operands, "Ff") != 0)
+        if ((!binary && strcmp(info->operands, "Ff") != 0) || info->flags & TD_NOT_IN_KERNEL)
             continue;
         td_text code = {0};
         td_text_print(&code, "%s a, b%s", info->name, binary ? ", c" : "");
