@@ -1,5 +1,6 @@
 /* Writing down the plans that a call runs, and running them again. */
 #include "runtime/module/tables.h"
+#include "sched/grad/tape.h"
 #include "sched/task/task.h"
 
 /* What one script may keep alive. MAX_STEPS also bounds all of an instance's together. */
@@ -163,7 +164,9 @@ static bool key_argument(td_replay *replay, const td_type *type, td_value value)
     const td_view *whole = &x.node->whole;
     int64_t facts[] = {find_argument(replay, x.node), x.dtype, x.view.offset, x.view.rank,
                        whole->rank};
+    /* A replay records no nodes, so a gradient could not pass through it. */
     bool keyed = x.node->state == TD_NODE_STORED && x.node->origin == TD_FROM_DATA &&
+                 !td_is_traced(x.node) &&
                  extend_key(script, facts, TD_COUNT_OF(facts)) &&
                  extend_key(script, x.view.shape, x.view.rank) &&
                  extend_key(script, x.view.strides, x.view.rank) &&

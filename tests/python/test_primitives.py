@@ -134,7 +134,9 @@ def test_random_numbers_are_uniform_and_the_same_on_every_device(client, dtype):
 
 def test_the_quick_cases_cover_every_primitive_and_the_table_every_operation():
     header = (Path(__file__).parents[2] / "kernels/primitive/command.h").read_text()
-    primitives = re.findall(r"^    TD_([A-Z]+),$", header, re.MULTILINE)
+    # test_fft.py and test_linalg.py have those that are on no other device.
+    shared, _ = header.split("Only the cpu has the rest")
+    primitives = re.findall(r"^    TD_([A-Z]+),$", shared, re.MULTILINE)
     assert {case.primitive.upper() for case in CASES if case.quick} == set(primitives)
     assert len(OPERATIONS) == len(re.findall(r"^(ELEMENTWISE|COMPOSED)\(", TABLE, re.MULTILINE))
     assert len({case.name for case in CASES}) == len(CASES)

@@ -15,7 +15,8 @@ _STORE_IN_LIST = {"SetE", "ListPush", "MemFill", "MemResize", "MapSet", "Push", 
 _WRITE_LIST = {*_STORE_IN_LIST, "ListPop", "MemCopy", "MemSwap", "MemReverse"}
 _WRITE_LIST |= {"SimdStoreAligned", "SimdStoreUnaligned", "SimdMaskedStore", "SimdScatter"}
 _WRITE_LIST |= {"SetInsert", "SetRemove", "MapRemove", "Pop", "PopFront", "Clear"}
-_CONTAINERS = ("tensor", "list", "tuple", "map", "set", "deque", "iterator")
+_MUTABLE = ("list", "map", "set", "deque")
+_CONTAINERS = (*_MUTABLE, "tensor", "tuple", "iterator")
 # What goes into any of these is taken to be able to come out of any other.
 _OPAQUE = ("optional", "variant", "generator", "exception", "future", "channel")
 _VIEWS = {
@@ -68,6 +69,12 @@ def _is_shared(held: object) -> bool:
     return getattr(held, "kind", None) in (*_CONTAINERS, *_OPAQUE)
 
 
+def _may_hold(held: object, kinds: Sequence[str]) -> bool:
+    if not isinstance(held, Type):
+        return False
+    return held.kind in (*kinds, *_OPAQUE) or any(_may_hold(item, kinds) for item in held.items)
+
+
 def written(functions: Sequence[Function], launched: Iterable[Register]) -> Written:
     """`launched` are the tensors that kernels write."""
     named = {quote(function.name): function for function in functions}
@@ -91,12 +98,12 @@ def written(functions: Sequence[Function], launched: Iterable[Register]) -> Writ
                 if holder.type == source.type and any(map(_is_shared, holder.type.items)):
                     sources[source].add(holder)  # What is stored through one shows in the other.
 
-    def closure(pending: list[Register], kind: str) -> set[Register]:
+    def closure(pending: list[Register], kinds: Sequence[str]) -> set[Register]:
         found: set[Register] = set()
         while pending:
-            if (register := pending.pop()) not in found and kind in str(register.type):
+            if (register := pending.pop()) not in found and _may_hold(register.type, kinds):
                 found.add(register)
                 pending += sources[register]
         return found
 
-    return Written(closure(tensors, "tensor"), closure(lists, "list"))
+    return Written(closure(tensors, ["tensor"]), closure(lists, _MUTABLE))

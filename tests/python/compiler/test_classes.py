@@ -376,3 +376,41 @@ def test_the_functions_of_a_module(client):
     assert list(twice(np.ones(2, np.float32))) == [4, 4]
     with pytest.raises(td.ShapeError, match="'x' must hold float32"):
         twice(np.ones(2))
+
+
+def test_writes_through_objects_closures_and_generators_reach_the_arguments():
+    @dataclass
+    class Box:
+        held: object
+
+    @td.function
+    def through_object(items, x):
+        Box(items).held.append(1)
+
+    @td.function
+    def tensor_through_object(items, x):
+        items.append(1)
+        Box(x).held[0] = 5
+
+    @td.function
+    def through_closure(items, x):
+        def change():
+            items.append(1)
+            x[0] = 5
+
+        for action in [change]:
+            action()
+
+    @td.function
+    def through_generator(items, x):
+        def both():
+            yield items, x
+
+        for first, second in both():
+            first.append(1)
+            second[0] = 5
+
+    for function in (through_object, tensor_through_object, through_closure, through_generator):
+        items, x = [0], np.zeros(1)
+        function(items, x)
+        assert (items, x[0]) == ([0, 1], 0 if function is through_object else 5), function
