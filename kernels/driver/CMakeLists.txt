@@ -37,6 +37,10 @@ if(Vulkan_FOUND AND GLSLANG_INCLUDE AND LIBRARY_glslang AND LIBRARY_SPIRV-Tools-
   td_device_program(vulkan Vulkan::Vulkan -Wl,--start-group ${glslang_libraries} -Wl,--end-group
                     -l:libstdc++.so.6)
   target_include_directories(tensord-vulkan SYSTEM PRIVATE ${GLSLANG_INCLUDE})
+  # Without the sanitizer's own `new`, a leak's stack ends in libstdc++ and hides whose it is.
+  if(TENSORD_SANITIZE MATCHES address AND CMAKE_C_COMPILER_ID STREQUAL Clang)
+    target_link_options(tensord-vulkan PRIVATE -fsanitize-link-c++-runtime)
+  endif()
 else()
   message(STATUS "Building without Vulkan. For it: "
                  "apt-get install libvulkan-dev glslang-dev spirv-tools")
