@@ -39,7 +39,7 @@ int close_devices(void **state) {
 }
 
 static td_view lay_out(const td_view *shape, layout how) {
-    int order[TD_MAX_RANK], rank = shape->rank;
+    int order[TD_MAX_RANK] = {0}, rank = shape->rank;
     for (int i = 0; i < rank; i++)
         order[i] = how != CHANNELS_LAST || i == 0 ? i : i == rank - 1 ? 1 : i + 1;
     for (int i = 1; how >= SHUFFLED && i < rank; i++) {
