@@ -224,14 +224,16 @@ td_status td_probe_matmul(const td_meter *meter, td_dtype dtype, int64_t size,
     return measure(meter, &(workload){command_of(TD_MATMUL, dtype, 2, views), product}, out);
 }
 
-/* ---- A padded 3 x 3 convolution of a square picture, with its channels last in memory ---- */
+/* ---- A padded 3 x 3 convolution of a square picture, with its channels last in memory ----
+ * Its stride is 2, because at 1 Winograd's method would do fewer operations than are counted. */
 
 static double correlation(const td_command *command, int64_t position) {
-    int64_t size = command->output.view.shape[2], filter = position % CHANNELS;
+    int64_t size = command->inputs[0].view.shape[2], side = command->output.view.shape[2];
+    int64_t filter = position % CHANNELS;
     double sum = 0;
     for (int64_t tap = 0; tap < 9; tap++) {
-        int64_t y = position / CHANNELS / size + tap / 3 - 1;
-        int64_t x = position / CHANNELS % size + tap % 3 - 1;
+        int64_t y = position / CHANNELS / side * 2 + tap / 3 - 1;
+        int64_t x = position / CHANNELS % side * 2 + tap % 3 - 1;
         for (int64_t c = 0; c < CHANNELS && y >= 0 && y < size && x >= 0 && x < size; c++)
             sum += td_operand_element((y * size + x) * CHANNELS + c) *
                    td_operand_element((filter * CHANNELS + c) * 9 + tap);
@@ -239,14 +241,17 @@ static double correlation(const td_command *command, int64_t position) {
     return sum;
 }
 
+static td_view picture(int64_t side) {
+    td_view stored = DENSE(1, side, side, CHANNELS);
+    return td_view_permute(&stored, (int[]){0, 3, 1, 2});
+}
+
 td_status td_probe_convolution(const td_meter *meter, td_dtype dtype, int64_t size,
                                td_measurement *out) {
-    td_view stored = DENSE(1, size, size, CHANNELS);
-    td_view picture = td_view_permute(&stored, (int[]){0, 3, 1, 2});
-    td_view views[] = {picture, DENSE(CHANNELS, CHANNELS, 3, 3), picture};
+    td_view views[] = {picture(size), DENSE(CHANNELS, CHANNELS, 3, 3), picture((size + 1) / 2)};
     workload work = {command_of(TD_CONVOLVE, dtype, 2, views), correlation, true};
     work.command.settings =
-        (td_settings){.groups = 1, .window = {{3, 3}, {1, 1}, {1, 1}, {1, 1}, {1, 1}}};
+        (td_settings){.groups = 1, .window = {{3, 3}, {2, 2}, {1, 1}, {1, 1}, {1, 1}}};
     return measure(meter, &work, out);
 }
 
