@@ -166,8 +166,7 @@ static bool key_argument(td_replay *replay, const td_type *type, td_value value)
                        whole->rank};
     /* A replay records no nodes, so a gradient could not pass through it. */
     bool keyed = x.node->state == TD_NODE_STORED && x.node->origin == TD_FROM_DATA &&
-                 !td_is_traced(x.node) &&
-                 extend_key(script, facts, TD_COUNT_OF(facts)) &&
+                 !td_is_traced(x.node) && extend_key(script, facts, TD_COUNT_OF(facts)) &&
                  extend_key(script, x.view.shape, x.view.rank) &&
                  extend_key(script, x.view.strides, x.view.rank) &&
                  extend_key(script, whole->shape, whole->rank) &&
